@@ -1,0 +1,59 @@
+"""Separate multi-frequency HEALPix sky maps into CMB, synchrotron, dust and free-free.
+
+The names in ``__all__`` are the public interface. Each is imported on first use, so that importing
+the package loads neither Panel nor Dask and the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cmbexplorer._version import __version__
+
+if TYPE_CHECKING:
+    from cmbexplorer.inference.fitting import fit
+    from cmbexplorer.inference.separation import separate
+    from cmbexplorer.inference.storage import load_result
+    from cmbexplorer.runs.jobs import submit
+    from cmbexplorer.runs.sweeps import sweep
+    from cmbexplorer.sky.loading import load
+    from cmbexplorer.sky.model import Model
+    from cmbexplorer.sky.observation import Observation
+    from cmbexplorer.sky.simulation import simulate
+    from cmbexplorer.ui.explorer import Explorer
+
+__all__ = [
+    "Explorer",
+    "Model",
+    "Observation",
+    "__version__",
+    "fit",
+    "load",
+    "load_result",
+    "separate",
+    "simulate",
+    "submit",
+    "sweep",
+]
+
+_HOMES = {
+    "Explorer": "ui.explorer",
+    "Model": "sky.model",
+    "Observation": "sky.observation",
+    "fit": "inference.fitting",
+    "load": "sky.loading",
+    "load_result": "inference.storage",
+    "separate": "inference.separation",
+    "simulate": "sky.simulation",
+    "submit": "runs.jobs",
+    "sweep": "runs.sweeps",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cmbexplorer' has no attribute {name!r}")
+    return getattr(import_module(f"cmbexplorer.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""From an observation and a model to maps, uncertainties and learned parameters."""

@@ -1,0 +1,1 @@
+"""What was observed: HEALPix layout, instruments, source spectra, simulation and map files."""

@@ -1,0 +1,120 @@
+"""HEALPix orderings, and the (..., 12, n, n) faces in which maps are held everywhere else.
+
+``faces[f, y, x]`` is the pixel ``healpy.xyf2pix(n, x, y, f)``, and n = 2**level is the nside.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
+
+import healpy as hp
+import numpy as np
+
+MAX_LEVEL = 11
+
+
+def level_of(pixels: int) -> int:
+    """Return the level of a full-sky map with this many pixels."""
+    level = max((pixels // 12).bit_length() - 1, 0) // 2
+    if pixels != 12 * 4**level:
+        raise ValueError(
+            f"{pixels} pixels are no full-sky HEALPix map, which has 12 × 4**level: "
+            "12, 48, 192, 768, ..."
+        )
+    return level
+
+
+@lru_cache(maxsize=2)
+def _pixel_numbers(n: int, nest: bool) -> np.ndarray:
+    y, x = np.indices((n, n))
+    numbers = np.empty((12, n, n), np.int32 if 12 * n * n < 2**31 else np.int64)
+    for face in range(12):
+        numbers[face] = hp.xyf2pix(n, x, y, face, nest=nest)
+    return numbers
+
+
+def to_faces(maps: np.ndarray, *, nest: bool = False, dtype: type | None = None) -> np.ndarray:
+    """Turn (..., pixels) maps into new (..., 12, n, n) faces, in native byte order."""
+    numbers = _pixel_numbers(2 ** level_of(maps.shape[-1]), nest)
+    faces = np.empty(maps.shape[:-1] + numbers.shape, dtype or maps.dtype.newbyteorder("="))
+    for index in np.ndindex(maps.shape[:-1]):
+        for face in range(12):
+            faces[index][face] = maps[index].take(numbers[face])
+    return faces
+
+
+def from_faces(faces: np.ndarray, *, nest: bool = False) -> np.ndarray:
+    """Turn (..., 12, n, n) faces into new (..., pixels) maps."""
+    numbers = _pixel_numbers(faces.shape[-1], nest)
+    maps = np.empty((*faces.shape[:-3], numbers.size), faces.dtype)
+    for index in np.ndindex(faces.shape[:-3]):
+        for face in range(12):
+            maps[index][numbers[face]] = faces[index][face]
+    return maps
+
+
+def face_index(n: int, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    """Return the index into flattened (12, n, n) faces of each direction, given in degrees."""
+    pixels = hp.ang2pix(n, longitude, latitude, nest=True, lonlat=True)
+    x, y, face = hp.pix2xyf(n, pixels, nest=True)
+    return (face.astype(np.int64) * n + y) * n + x
+
+
+def directions(n: int, face: int) -> np.ndarray:
+    """Return the unit vector to each pixel centre of one face: (3, n, n)."""
+    y, x = np.indices((n, n))
+    return np.array(hp.pix2vec(n, hp.xyf2pix(n, x, y, face, nest=True), nest=True))
+
+
+def latitudes(n: int) -> np.ndarray:
+    """Return the latitude of each pixel centre, in degrees: (12, n, n)."""
+    rows = [np.degrees(np.arcsin(directions(n, face)[2])) for face in (0, 4, 8)]
+    return np.repeat(rows, 4, axis=0)
+
+
+@lru_cache(maxsize=16)
+def border_neighbours(n: int) -> np.ndarray:
+    """Return the pixel across each face's border, as an index into flattened faces: (12, 4, n).
+
+    The four sides are x = 0, x = n − 1, y = 0 and y = n − 1.
+    """
+    along, first, last = np.arange(n), np.zeros(n, int), np.full(n, n - 1)
+    # x, y, and the row of get_all_neighbours that leaves the face there
+    sides = [(first, along, 0), (last, along, 4), (along, first, 6), (along, last, 2)]
+    table = np.empty((12, 4, n), np.int64)
+    for face in range(12):
+        for side, (x, y, row) in enumerate(sides):
+            pixels = hp.xyf2pix(n, x, y, face, nest=True)
+            across = hp.get_all_neighbours(n, pixels, nest=True)[row]
+            other_x, other_y, other_face = hp.pix2xyf(n, across, nest=True)
+            table[face, side] = (other_face.astype(np.int64) * n + other_y) * n + other_x
+    return table
+
+
+class NamedMaps(Mapping[str, np.ndarray]):
+    """Full-sky maps by name, each made from its faces when it is first asked for."""
+
+    def __init__(self, names: Sequence[str], faces: np.ndarray, *, nest: bool = False) -> None:
+        self.faces = faces
+        self._rows = {name: row for row, name in enumerate(names)}
+        self._nest = nest
+        self._made: dict[str, np.ndarray] = {}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._rows:
+            raise KeyError(f"No map {name!r}: choose from {', '.join(self._rows)}.")
+        if name not in self._made:
+            self._made[name] = from_faces(self.faces[self._rows[name]], nest=self._nest)
+        return self._made[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._rows
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        ordering = "NESTED" if self._nest else "RING"
+        return f"<{ordering} maps of nside {self.faces.shape[-1]}: {', '.join(self._rows)}>"

@@ -1,0 +1,107 @@
+"""The model of the sky: the spectra of its sources, and how smooth each is expected to be."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmbexplorer import checks
+from cmbexplorer.sky.spectra import CONVENTIONS, SOURCES
+
+GEOMETRIES = ("faces", "sphere")
+MAX_FREQUENCY = 5000.0  # GHz
+
+
+@dataclass(frozen=True)
+class Model:
+    """The parameters of a separation. Change one with `dataclasses.replace`.
+
+    Parameters
+    ----------
+    phi
+        Precision of the smoothness prior in mK⁻²: one value, or one for each source, in order or
+        by name. Larger is smoother.
+    kappa_s, kappa_d
+        Spectral indices of synchrotron and dust.
+    dust_temperature
+        In K.
+    convention
+        "physical" converts to CMB temperature at 2.7255 K. "paper" converts at 18.1 K, which
+        reproduces the paper's matrix and is wrong on real maps.
+    geometry
+        "faces" smooths each of the 12 base pixels on its own, as the paper does. "sphere" joins
+        them.
+    sources
+        Which sources to separate.
+    """
+
+    phi: float | Sequence[float] | Mapping[str, float] = 1.0
+    kappa_s: float = -2.65
+    kappa_d: float = 1.5
+    dust_temperature: float = 18.1
+    convention: str = "physical"
+    geometry: str = "faces"
+    sources: tuple[str, ...] = tuple(SOURCES)
+
+    def __post_init__(self) -> None:
+        checks.choice("convention", self.convention, CONVENTIONS)
+        checks.choice("geometry", self.geometry, GEOMETRIES)
+        names = [self.sources] if isinstance(self.sources, str) else self.sources
+        sources = tuple(checks.choice("source", name, SOURCES) for name in names)
+        if not sources or len(set(sources)) < len(sources):
+            raise ValueError(f"sources must name at least one source, each once, not {sources}.")
+        checked = {
+            "sources": sources,
+            "phi": _checked_phi(self.phi, sources),
+            "kappa_s": checks.number("kappa_s", self.kappa_s, -10, 10),
+            "kappa_d": checks.number("kappa_d", self.kappa_d, -10, 10),
+            "dust_temperature": checks.number("dust_temperature", self.dust_temperature, 1, 1000),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def phis(self) -> np.ndarray:
+        """φ of each source: (sources,)."""
+        return np.full(len(self.sources), self.phi)
+
+    def mixing_matrix(self, frequencies: ArrayLike) -> np.ndarray:
+        """Return A, (channels, sources): each source's brightness at frequencies in GHz."""
+        nu = checked_frequencies(frequencies)
+        return np.column_stack([SOURCES[name].spectrum(nu, self) for name in self.sources])
+
+
+def checked_frequencies(frequencies: ArrayLike) -> np.ndarray:
+    """Return frequencies as a new 1-D float array, if they can be microwave bands in GHz."""
+    try:
+        nu = np.array(frequencies, float, ndmin=1)
+    except (TypeError, ValueError):
+        raise ValueError(f"frequencies must be numbers in GHz, not {frequencies!r}.") from None
+    if nu.ndim != 1 or not nu.size or not ((nu > 0) & (nu <= MAX_FREQUENCY)).all():
+        raise ValueError(
+            f"frequencies must be a list of positive numbers up to {MAX_FREQUENCY:g}, in GHz, "
+            f"not {nu.tolist()}."
+        )
+    return nu
+
+
+def _checked_phi(phi: object, sources: tuple[str, ...]) -> float | tuple[float, ...]:
+    def one(value: object) -> float:
+        return checks.number("phi", checks.positive("phi", value), 1e-30, 1e30)
+
+    if isinstance(phi, np.ndarray):
+        phi = phi.tolist()
+    if isinstance(phi, str) or not isinstance(phi, Iterable):
+        return one(phi)
+    if isinstance(phi, Mapping):
+        for name in phi:
+            checks.choice("source in phi", name, sources)
+        phi = [phi[name] for name in sources if name in phi]
+    values = tuple(one(value) for value in phi)
+    if len(values) != len(sources):
+        raise ValueError(
+            f"phi has {len(values)} values: give one, or one for each of the {len(sources)} "
+            f"sources ({', '.join(sources)})."
+        )
+    return values

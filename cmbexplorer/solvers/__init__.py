@@ -1,0 +1,1 @@
+"""The linear system, and one module for each way to solve it. Arrays only."""

@@ -1,0 +1,237 @@
+"""The linear system (P ⊗ D² + AᵀTA ⊗ N) μ = (AᵀT ⊗ N) y, and the basis that decouples it."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg.lapack import dgejsv
+
+LAPLACIAN_BOUND = 64.0  # ‖D²‖ is at most this
+EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The SVD T^½ A P^-½ = U diag(s) Vᵀ, which splits the sources into independent components.
+
+    Component k solves (D² + ρₖN) xₖ = ρₖN gₖ, with ρₖ = sₖ², g = `from_data` y and
+    μ = `to_sources` x. So g is the least-squares answer, and x is g smoothed.
+    """
+
+    rho: np.ndarray  # (m,), descending
+    to_sources: np.ndarray  # (m, m): P^-½ V
+    from_sources: np.ndarray  # (m, m): Vᵀ P^½
+    from_data: np.ndarray  # (m, channels): diag(1/s) Uᵀ T^½
+
+
+def decouple(mixing: np.ndarray, precision: np.ndarray, phi: np.ndarray) -> Basis:
+    """Return the decoupling basis for A, and the diagonals of T and P."""
+    root_t, root_p = np.sqrt(precision), np.sqrt(phi)
+    # Rows and columns differ in scale by up to 1e10. Jacobi's method keeps the small singular
+    # values accurate there, where the usual SVD does not.
+    s, u, v, work, _, info = dgejsv(
+        root_t[:, None] * mixing / root_p, joba=2, jobu=0, jobv=0, jobr=0, jobt=0, jobp=0
+    )
+    if info != 0 or not (s > 0).all():
+        raise ValueError("The mixing matrix is singular: add channels, or separate fewer sources.")
+    s = s * (work[0] / work[1])
+    return Basis(
+        rho=s**2,
+        to_sources=np.ascontiguousarray(v / root_p[:, None]),
+        from_sources=np.ascontiguousarray(v.T * root_p),
+        from_data=np.ascontiguousarray(u.T * root_t / s[:, None]),
+    )
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What decides which solvers apply, and what they cost. It is known before any map is made.
+
+    `noise` is "uniform", "hits" (one pattern, the same in all channels, with no gap), "mask" (one
+    pattern, with gaps) or "channels" (a pattern for each channel).
+    """
+
+    side: int
+    channels: int
+    sources: int
+    noise: str = "uniform"
+    coupled: bool = False
+
+    @property
+    def parts(self) -> int:
+        """The number of independent systems in a whole sky."""
+        return 1 if self.coupled else 12
+
+    @property
+    def part_pixels(self) -> int:
+        """The number of pixels in each independent system."""
+        return 12 * self.side**2 // self.parts
+
+
+@dataclass(frozen=True)
+class System:
+    """The system on F faces of side n.
+
+    Attributes
+    ----------
+    data
+        y, (channels, F, n, n), finite everywhere.
+    mixing, precision, phi
+        A, and the diagonals of T and P.
+    basis
+        ``decouple(mixing, precision, phi)``.
+    weights
+        The diagonal of N, (1, F, n, n); or one for each channel, (channels, F, n, n), which breaks
+        the Kronecker form; or None for the identity.
+    borders
+        The pixel across each face's border, (F, 4, n). None leaves the faces independent.
+    forcing
+        Added to the right-hand side: (sources, F, n, n). Posterior samples need it.
+    """
+
+    data: np.ndarray
+    mixing: np.ndarray
+    precision: np.ndarray
+    phi: np.ndarray
+    basis: Basis
+    weights: np.ndarray | None = None
+    borders: np.ndarray | None = None
+    forcing: np.ndarray | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the solution: (sources, F, n, n)."""
+        return (len(self.phi), *self.data.shape[1:])
+
+    @property
+    def traits(self) -> Traits:
+        """The traits of this system."""
+        channels, _, _, side = self.data.shape
+        noise = noise_kind(self.weights)
+        return Traits(side, channels, len(self.phi), noise, self.borders is not None)
+
+    def spans(self) -> list[slice]:
+        """Return the faces of each independent system."""
+        if self.borders is not None:
+            return [slice(None)]
+        return [slice(face, face + 1) for face in range(self.data.shape[1])]
+
+    def part(self, span: slice) -> "System":
+        """Return the independent system on one of `spans`, as views."""
+        weights, forcing = (a if a is None else a[:, span] for a in (self.weights, self.forcing))
+        return replace(self, data=self.data[:, span], weights=weights, forcing=forcing)
+
+    def is_determined(self) -> bool:
+        """Whether the data fix each source's mean level, which the prior leaves free."""
+        if self.weights is None:
+            return True
+        seen = self.weights.any(axis=(1, 2, 3))
+        return bool(seen.all()) or are_distinguishable(self.mixing[seen] if seen.any() else None)
+
+
+def noise_kind(weights: np.ndarray | None) -> str:
+    """Return `Traits.noise` for these weights."""
+    if weights is None:
+        return "uniform"
+    if len(weights) > 1:
+        return "channels"
+    return "hits" if weights.min() > 0 else "mask"
+
+
+def are_distinguishable(mixing: np.ndarray | None) -> bool:
+    """Whether the columns of a mixing matrix are independent by a margin over rounding."""
+    if mixing is None or len(mixing) < mixing.shape[1]:
+        return False
+    rows = mixing / np.linalg.norm(mixing, axis=1, keepdims=True)
+    return bool(np.linalg.cond(rows / np.linalg.norm(rows, axis=0)) < 1e8)
+
+
+def mix(matrix: np.ndarray, maps: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """Return `matrix` (a, b) times `maps` (b, F, n, n) in each pixel: (a, F, n, n)."""
+    if out is None:
+        out = np.empty((len(matrix), *maps.shape[1:]))
+    # One product for each row of pixels: too small for BLAS to start threads beside ours.
+    np.matmul(matrix, np.moveaxis(maps, 0, 2), out=np.moveaxis(out, 0, 2))
+    return out
+
+
+def right_hand_side(system: System, basis: np.ndarray) -> np.ndarray:
+    """Return `basis`ᵀ times the right-hand side, for sources μ = `basis` x."""
+    projection = (system.mixing @ basis).T * system.precision
+    if system.weights is None or len(system.weights) == 1:
+        rhs = mix(projection, system.data)
+        if system.weights is not None:
+            rhs *= system.weights
+    else:
+        rhs = np.empty(system.shape)
+        for face in range(rhs.shape[1]):
+            span = slice(face, face + 1)
+            mix(projection, system.data[:, span] * system.weights[:, span], rhs[:, span])
+    if system.forcing is not None:
+        rhs += mix(basis.T, system.forcing)
+    return rhs
+
+
+def least_squares(system: System, out: np.ndarray | None = None) -> np.ndarray:
+    """Return the g of `Basis`, forcing included, for one pattern of weights with no gap."""
+    g = mix(system.basis.from_data, system.data, out)
+    if system.forcing is not None:
+        forcing = mix((system.basis.to_sources / system.basis.rho).T, system.forcing)
+        g += forcing if system.weights is None else forcing / system.weights
+    return g
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a solver yields after each iteration, the first guess included.
+
+    Attributes
+    ----------
+    phase
+        The name of the work done since the last step.
+    residual, paper_residual
+        As in `cmbexplorer.progress.Progress`.
+    write
+        Puts the present estimate of the sources into the solver's `out`, and leaves the iteration
+        able to go on. None if it is there already.
+    exact
+        The method is direct and has finished, so no tolerance applies.
+    """
+
+    phase: str
+    residual: float
+    paper_residual: float
+    write: Callable[[], object] | None = None
+    exact: bool = False
+
+
+Check = Callable[[], None]
+Steps = Generator[Step, None, None]
+
+
+@dataclass(frozen=True)
+class Solver:
+    """One way to solve an independent system.
+
+    Attributes
+    ----------
+    name, summary
+        What users choose it by, and one sentence on how it works.
+    steps
+        ``steps(system, out, rtol, check)`` yields a `Step` for each iteration until its caller
+        stops asking or it can do no more. Inside a long step it calls `check`, which raises
+        after a cancel.
+    obstacle
+        Why it does not apply to a problem with these traits, or None if it does.
+    workspace
+        The bytes that it needs for one independent system, beyond the data and the solution.
+    maxiter
+        The default limit on iterations.
+    """
+
+    name: str
+    summary: str
+    steps: Callable[[System, np.ndarray, float, Check], Steps]
+    obstacle: Callable[[Traits], str | None]
+    workspace: Callable[[Traits], float]
+    maxiter: int = 1

@@ -1,0 +1,58 @@
+"""Our own threads, under which the compiled kernels run side by side."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+from cmbexplorer import checks
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_local = threading.local()
+
+
+def thread_count() -> int:
+    """Return CMBEXPLORER_THREADS if it is set, or else the number of cores open to the process."""
+    if setting := os.environ.get("CMBEXPLORER_THREADS", "").strip():
+        value = int(setting) if setting.isdecimal() else setting
+        return checks.integer("CMBEXPLORER_THREADS", value, 1)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _mark_worker() -> None:
+    _local.is_worker = True
+
+
+def parallel_map(
+    function: Callable[[Item], Value],
+    items: Iterable[Item],
+    *,
+    threads: int | None = None,
+    on_error: Callable[[], None] | None = None,
+) -> list[Value]:
+    """Apply `function` to each item on a pool of threads, and return the values in order.
+
+    A call from inside another runs on its caller's thread, so nesting adds no threads. After the
+    first error no further item starts, `on_error` may tell the running ones to stop, and that
+    error is raised once they have.
+    """
+    items = list(items)
+    threads = min(threads or thread_count(), len(items))
+    if threads <= 1 or getattr(_local, "is_worker", False):
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(threads, "cmbexplorer", _mark_worker) as pool:
+        futures = [pool.submit(function, item) for item in items]
+        try:
+            for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+                future.result()
+        except BaseException:
+            pool.shutdown(wait=False, cancel_futures=True)
+            if on_error:
+                on_error()
+            raise
+    return [future.result() for future in futures]
