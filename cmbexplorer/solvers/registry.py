@@ -1,15 +1,19 @@
 """The solvers by name, and the choice among them. A new solver takes one line in `SOLVERS`."""
 
 from cmbexplorer import checks
-from cmbexplorer.solvers import spectral
+from cmbexplorer.solvers import cg, lanczos_sylvester, multigrid, sparse_dense, spectral
 from cmbexplorer.solvers.system import Solver, Traits
 
 SOLVERS = {
     solver.name: solver
     for solver in (
         spectral.SOLVER,
+        multigrid.SOLVER,
+        lanczos_sylvester.SOLVER,
+        cg.SOLVER,
+        sparse_dense.SOLVER,
     )
-}  # fmt: skip
+}
 
 
 def choose(name: str, traits: Traits) -> Solver:

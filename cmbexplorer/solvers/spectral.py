@@ -1,9 +1,26 @@
 """The exact solve for uniform hits: the 2-D DCT-II diagonalises D on a face."""
 
+from dataclasses import replace
+
 import ducc0
 import numpy as np
+from scipy.ndimage import laplace
 
-from cmbexplorer.solvers.system import Check, Solver, Step, Steps, System, Traits, least_squares, mix
+from cmbexplorer.solvers import accuracy, polynomial
+from cmbexplorer.solvers.system import (
+    LAPLACIAN_BOUND,
+    Check,
+    Solver,
+    Step,
+    Steps,
+    System,
+    Traits,
+    least_squares,
+    mix,
+)
+
+COMPILED_FROM_SIDE = 256  # smaller faces are quick enough without, and so wait for no compiler
+CORNER = 16
 
 
 def eigenvalues(side: int) -> np.ndarray:
@@ -23,13 +40,48 @@ def inverse_dct(modes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
 
 
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
-    x = least_squares(system)
-    yield Step("right-hand side", 1.0, 1.0, lambda: out.fill(0))
-    lam = eigenvalues(x.shape[-1])
-    for k, rho in enumerate(system.basis.rho):
-        x[k] = inverse_dct(dct(x[k]) * (rho / (lam + rho)))
-    mix(system.basis.to_sources, x, out)
-    yield Step("transform", 1e-15, 1e-15, exact=True)
+    yield Step("transform", 1.0, 1.0, lambda: out.fill(0))
+    basis, side, identity = system.basis, out.shape[-1], np.eye(len(out))
+    transformed = np.array([polynomial.nodes_for(rho) is None for rho in basis.rho])
+
+    if side < COMPILED_FROM_SIDE or system.forcing is not None:
+        x = least_squares(system)
+        for component, rho in zip(x, basis.rho, strict=True):
+            _filter(component[0], rho)
+        mix(basis.to_sources, x, out)
+    elif not transformed.any():
+        polynomial.smooth(system.data, basis.from_data, basis.rho, basis.to_sources, out)
+    else:
+        polynomial.smooth(system.data, basis.from_data, basis.rho, identity, out)
+        for k in np.flatnonzero(transformed):
+            check()
+            _filter(out[k, 0], basis.rho[k])
+        polynomial.smooth(out, identity, np.full(len(out), np.inf), basis.to_sources, out)
+    yield Step("transform", *_measured_residuals(system, out), exact=True)
+
+
+def _filter(g: np.ndarray, rho: float) -> None:
+    """g ← ρ (D² + ρ)⁻¹ g."""
+    dct(g, g)
+    g *= rho / (eigenvalues(len(g)) + rho)
+    inverse_dct(g, g)
+
+
+def _measured_residuals(system: System, out: np.ndarray) -> tuple[float, float]:
+    """Return both residuals of a `Step`, from a corner of the face: all of it would cost a pass."""
+    basis, corner = system.basis, np.s_[..., : CORNER + 2, : CORNER + 2]
+    forcing = None if system.forcing is None else system.forcing[corner]
+    g = least_squares(replace(system, data=system.data[corner], forcing=forcing))
+    x = square = mix(basis.from_sources, out[corner])
+    for _ in range(2):
+        square = laplace(square, mode="nearest", axes=(2, 3))
+    rho, inside = basis.rho[:, None], np.s_[..., :CORNER, :CORNER]
+    g, x, square, sources = (a[inside].reshape(len(a), -1) for a in (g, x, square, out))
+    r = rho * (g - x) - square
+    errors = np.linalg.norm(r / (rho + LAPLACIAN_BOUND), axis=1)
+    paper, first = (np.linalg.norm(basis.from_sources.T @ a) for a in (r, rho * g))
+    error = accuracy.worst_error(basis, errors, np.linalg.norm(sources, axis=1))
+    return error, float(paper / first) if first else 0.0
 
 
 def _obstacle(traits: Traits) -> str | None:

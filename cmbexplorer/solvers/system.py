@@ -155,6 +155,11 @@ def mix(matrix: np.ndarray, maps: np.ndarray, out: np.ndarray | None = None) -> 
     return out
 
 
+def chebyshev_nodes(low: float, high: float, count: int) -> np.ndarray:
+    """Return the roots of the Chebyshev polynomial of degree `count` on an interval, descending."""
+    return (high + low + (high - low) * np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+
+
 def right_hand_side(system: System, basis: np.ndarray) -> np.ndarray:
     """Return `basis`ᵀ times the right-hand side, for sources μ = `basis` x."""
     projection = (system.mixing @ basis).T * system.precision
@@ -235,3 +240,12 @@ class Solver:
     obstacle: Callable[[Traits], str | None]
     workspace: Callable[[Traits], float]
     maxiter: int = 1
+
+
+def needs_invertible_hits(traits: Traits) -> str | None:
+    """The obstacle of the methods that divide by N to reach a Sylvester equation."""
+    if traits.noise == "mask":
+        return "it divides by the hits, and masked pixels have none"
+    if traits.noise == "channels":
+        return "it needs one map of hits for all channels, and here the noise or gaps differ"
+    return None

@@ -1,0 +1,134 @@
+"""Algorithm 2: conjugate gradients on the coupled system, with no matrix and no preconditioner.
+
+Only the stopping rule departs from the paper: see `accuracy`.
+"""
+
+import numpy as np
+
+from cmbexplorer.compiled import kernel
+from cmbexplorer.solvers import accuracy, vectors
+from cmbexplorer.solvers.grids import grids_for
+from cmbexplorer.solvers.stencil import borders_of, squared_row
+from cmbexplorer.solvers.system import (
+    Check,
+    Solver,
+    Step,
+    Steps,
+    System,
+    Traits,
+    mix,
+    right_hand_side,
+)
+from cmbexplorer.solvers.vectors import add_scaled, dot
+
+
+def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
+    operator = (system.phi, *_data_term(system), borders_of(system))
+    error = _ErrorEstimate(system, rtol, check)
+
+    x = np.zeros(system.shape)  # line 2, with x₀ = 0
+    r = right_hand_side(system, np.eye(len(x)))
+    p, q = r.copy(), np.empty_like(r)
+    rr = first = dot(r.ravel(), r.ravel())
+
+    def write() -> None:
+        out[...] = x
+
+    yield Step("right-hand side", float(rr > 0), float(rr > 0), write)
+    while True:  # line 3: the caller applies the stopping rule
+        pq = _apply(p, *operator, q)  # line 5
+        if not pq > 0:
+            return
+        check()
+        alpha = rr / pq  # line 6
+        x_norms, r_norms = vectors.advance(x, r, alpha, p, q)  # lines 7 and 8
+        rr_old, rr = rr, r_norms @ r_norms
+        yield Step("iterate", error(r, x_norms), float(np.sqrt(rr / first)), write)
+        vectors.redirect(p, rr / rr_old, r)  # lines 9 and 10
+
+
+def _data_term(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """Return BᵀCB as a sum of small matrices, each with its map of weights."""
+    grams = np.einsum("c,ck,cl->ckl", system.precision, system.mixing, system.mixing)
+    weights = np.ones((1, 1, 1, system.shape[-1])) if system.weights is None else system.weights
+    if len(weights) == 1:
+        grams = grams.sum(axis=0, keepdims=True)
+    return np.ascontiguousarray(grams), np.ascontiguousarray(weights)
+
+
+@kernel
+def _apply(
+    p: np.ndarray,
+    phi: np.ndarray,
+    grams: np.ndarray,
+    weights: np.ndarray,
+    borders: np.ndarray,
+    q: np.ndarray,
+) -> float:
+    """q ← (Q + BᵀCB) p. Return pᵀq. Uniform weights come as one row of ones."""
+    size, faces, n, _ = p.shape
+    ring, mixed, total = np.empty((size, 3, n + 2)), np.empty(n), 0.0
+    for face in range(faces):
+        for j in range(n):
+            for k in range(size):
+                row, scale = q[k, face, j], phi[k]
+                squared_row(p[k], borders, face, j, ring[k], row)
+                for term in range(len(grams)):
+                    mixed[:] = 0.0
+                    for other in range(size):
+                        add_scaled(mixed, grams[term, k, other], p[other, face, j])
+                    weight = weights[term, face % weights.shape[1], j % weights.shape[2]]
+                    for i in range(n):
+                        row[i] = scale * row[i] + weight[i] * mixed[i]
+                    scale = 1.0
+                total += dot(p[k, face, j], row)
+    return total
+
+
+class _ErrorEstimate:
+    """Turns a residual into the relative error of the worst source.
+
+    Where the data have gaps, ‖rₖ‖ / (ρₖ min N) bounds nothing. Then a multigrid cycle measures how
+    large the error is for its residual: now and then, and before any claim of convergence.
+    """
+
+    def __init__(self, system: System, rtol: float, check: Check) -> None:
+        self._basis, self._rtol = system.basis, rtol
+        self._to_components = np.ascontiguousarray(system.basis.to_sources.T)
+        least = 1.0 if system.weights is None else system.weights.min()
+        bounded = least > 0 and system.traits.noise != "channels"
+        self._grids = [] if bounded else grids_for(system, check)
+        self._gain = 1 / (system.basis.rho * least) if bounded else np.zeros(system.shape[0])
+        self._calls = self._measure_at = 0
+
+    def __call__(self, r: np.ndarray, source_norms: np.ndarray) -> float:
+        residuals = vectors.mixed_norms(self._to_components, r)
+        estimate = accuracy.worst_error(self._basis, self._gain * residuals, source_norms)
+        self._calls += 1
+        if self._grids and (estimate <= self._rtol or self._calls >= self._measure_at):
+            self._measure_at = 1.25 * self._calls
+            components, z = mix(self._to_components, r), np.empty_like(r)
+            for group, grid in self._grids:
+                grid.cycle(components[group], z[group])
+            errors = vectors.mixed_norms(np.eye(len(z)), z)
+            self._gain = errors / np.maximum(residuals, 1e-300)
+            return accuracy.worst_error(self._basis, errors, source_norms)
+        return estimate
+
+
+def _workspace(traits: Traits) -> float:
+    maps = 4.0  # x, r, p and q
+    if traits.noise in ("mask", "channels"):
+        block = traits.sources if traits.noise == "channels" else 1
+        maps += 2 + (2 * block + 1) * 4 / 3 + 2 / 3
+    return 8 * traits.part_pixels * traits.sources * maps
+
+
+SOLVER = Solver(
+    "cg",
+    "The paper's plain conjugate gradients: simple, and slow when scales differ widely.",
+    _steps,
+    obstacle=lambda traits: None,
+    workspace=_workspace,
+    maxiter=100_000,
+)

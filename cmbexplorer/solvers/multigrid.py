@@ -1,0 +1,89 @@
+"""Conjugate gradients on the decoupled components, preconditioned by a multigrid cycle.
+
+It takes every case: uneven hits, masks, noise that differs by channel, and both geometries. The
+preconditioned residual z is close to the error itself, so ‖zₖ‖ is what the stopping rule is given.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cmbexplorer.solvers import accuracy, grid_kernels, vectors
+from cmbexplorer.solvers.grids import Grid, grids_for
+from cmbexplorer.solvers.system import (
+    Check,
+    Solver,
+    Step,
+    Steps,
+    System,
+    Traits,
+    mix,
+    right_hand_side,
+)
+from cmbexplorer.threads import parallel_map
+
+
+def _preconditioned_cg(
+    grid: Grid, x: np.ndarray, r: np.ndarray, errors: np.ndarray
+) -> Iterator[bool]:
+    """Improve x and its residual r in place, and put each component's error into `errors`."""
+    z, p = np.empty_like(r), np.zeros_like(r)
+    rz = np.inf
+    while True:
+        grid.cycle(r, z)
+        errors[:] = [np.sqrt(vectors.dot(row, row)) for row in z.reshape(len(z), -1)]
+        yield True
+        rz, rz_old = vectors.dot(r.ravel(), z.ravel()), rz
+        vectors.redirect(p, rz / rz_old, z)
+        q = z  # z is not needed again before the next cycle
+        pq = grid_kernels.apply(p, grid.blocks, grid.borders, q)
+        if not (rz > 0 and pq > 0):
+            return
+        vectors.advance(x, r, rz / pq, p, q)
+
+
+def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
+    basis, size = system.basis, system.shape[0]
+    x, r = np.zeros(system.shape), right_hand_side(system, basis.to_sources)
+    to_paper = np.ascontiguousarray(basis.from_sources.T)
+    first = np.linalg.norm(vectors.mixed_norms(to_paper, r))
+
+    def write() -> None:
+        mix(basis.to_sources, x, out)
+
+    yield Step("right-hand side", float(first > 0), float(first > 0), write)
+    errors = np.zeros(size)
+    groups = [
+        (group, _preconditioned_cg(grid, x[group], r[group], errors[group]))
+        for group, grid in grids_for(system, check)
+    ]
+    threads = None if x[0].size >= 2**14 else 1
+
+    def advance(runs: list[Iterator[bool]]) -> bool:
+        return any(parallel_map(lambda run: next(run, False), runs, threads=threads))
+
+    active = [run for _, run in groups]
+    advance(active)
+    while advance(active):
+        shares = accuracy.error_shares(basis, errors, vectors.mixed_norms(basis.to_sources, x))
+        paper = np.linalg.norm(vectors.mixed_norms(to_paper, r)) / first
+        yield Step("iterate", float(shares.sum(axis=1).max()), float(paper), write)
+        # A component rests while it is within its share of every source's tolerance.
+        active = [run for group, run in groups if shares[:, group].max() > rtol / size]
+
+
+def _workspace(traits: Traits) -> float:
+    block = traits.sources if traits.noise == "channels" else 1
+    # x, r, z and p; then H, its smoother and a work map on each grid, and two maps between grids
+    maps = 4 + (2 * block + 1) * 4 / 3 + 2 / 3
+    return 8 * traits.part_pixels * traits.sources * maps
+
+
+SOLVER = Solver(
+    "multigrid",
+    "Conjugate gradients helped by coarser grids: a few iterations, with any mask or noise.",
+    _steps,
+    obstacle=lambda traits: None,
+    workspace=_workspace,
+    maxiter=500,
+)

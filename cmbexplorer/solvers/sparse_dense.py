@@ -1,0 +1,100 @@
+"""Algorithm 3: a Schur decomposition of the small matrix, and a sparse LU solve for each source.
+
+After scaling by P^½ the small matrix is symmetric, so its Schur form is the diagonal of
+`system.decouple`, and the sum in line 6 is empty. SuperLU cannot be interrupted, and can crash on
+large systems, so all but small ones are factorised in a process that can be killed.
+"""
+
+import math
+import pickle
+import subprocess
+import sys
+from tempfile import TemporaryFile
+
+import numpy as np
+
+from cmbexplorer.solvers import accuracy, stencil, superlu
+from cmbexplorer.solvers.system import (
+    Check,
+    Solver,
+    Step,
+    Steps,
+    System,
+    Traits,
+    least_squares,
+    mix,
+    needs_invertible_hits,
+)
+
+MAX_PIXELS = 4**9  # in one system: level 9 on faces, and level 7 on the sphere
+IN_PROCESS_PIXELS = 4**6  # these take a fraction of a second
+TRUSTED_ERROR = 1e-10  # a solve this good counts as exact
+
+
+def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
+    basis = system.basis  # line 3
+    g = least_squares(system).reshape(len(out), -1)  # line 4
+    hits = np.ones(g.shape[1]) if system.weights is None else system.weights.ravel()
+    first = np.linalg.norm(basis.from_sources.T @ (basis.rho[:, None] * hits * g))
+    yield Step("right-hand side", float(first > 0), float(first > 0), lambda: out.fill(0))
+
+    problem = stencil.laplacian_matrix(stencil.borders_of(system)), basis.rho, hits, g
+    if len(hits) <= IN_PROCESS_PIXELS:  # lines 5 to 8
+        x, residuals, errors = superlu.shifted_solves(*problem)
+    else:
+        x, residuals, errors = _in_own_process(problem, check)
+    mix(basis.to_sources, x.reshape(out.shape), out)  # line 9
+
+    error = accuracy.worst_error(basis, errors, np.linalg.norm(out.reshape(g.shape), axis=1))
+    paper = float(np.linalg.norm(basis.from_sources.T @ residuals) / first)
+    yield Step("factorise", error, paper, exact=error <= TRUSTED_ERROR)
+
+
+def _in_own_process(problem: tuple, check: Check) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    with TemporaryFile() as question, TemporaryFile() as answer, TemporaryFile() as complaint:
+        pickle.dump(problem, question)
+        question.seek(0)
+        command = [sys.executable, "-P", superlu.__file__]
+        with subprocess.Popen(command, stdin=question, stdout=answer, stderr=complaint) as child:
+            try:
+                while not _has_ended(child):
+                    check()
+            finally:
+                child.kill()
+        if child.returncode:
+            complaint.seek(0)
+            lines = complaint.read().decode(errors="replace").splitlines()
+            reason = lines[-1] if lines else f"exit status {child.returncode}"
+            raise RuntimeError(f"SuperLU failed ({reason}). Use a lower level, or solver 'auto'.")
+        answer.seek(0)
+        return pickle.load(answer)
+
+
+def _has_ended(child: subprocess.Popen) -> bool:
+    try:
+        child.wait(0.05)
+    except subprocess.TimeoutExpired:
+        return False
+    return True
+
+
+def _obstacle(traits: Traits) -> str | None:
+    if traits.part_pixels > MAX_PIXELS:
+        level = int(math.log2(MAX_PIXELS * traits.parts / 12) // 2)
+        return f"its factors grow too large above level {level} in this geometry"
+    return needs_invertible_hits(traits)
+
+
+def _workspace(traits: Traits) -> float:
+    pixels = traits.part_pixels
+    process = 60e6 if pixels > IN_PROCESS_PIXELS else 0
+    return process + pixels * (900 + 200 * math.log2(pixels))  # measured: the fill is N log N
+
+
+SOLVER = Solver(
+    "sparse-dense",
+    "The direct method that the paper compares with: exact, but slow on large maps.",
+    _steps,
+    _obstacle,
+    _workspace,
+)
