@@ -1,0 +1,62 @@
+"""The memory that this process has, uses and gives back."""
+
+import ctypes
+import gc
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+HERE = "this process"
+
+
+@dataclass(frozen=True)
+class MemorySample:
+    """The resident bytes of a whole process, `HERE` or a worker: its other runs are included."""
+
+    process: str
+    size: int
+
+
+def resident() -> int:
+    """Return the resident bytes of this process."""
+    return psutil.Process().memory_info().rss
+
+
+def machine_limit() -> int:
+    """Return the bytes of the machine, or the limit of our container or batch job if lower."""
+    return min([psutil.virtual_memory().total, *cgroup_limits()])
+
+
+def cgroup_limits(
+    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> list[int]:
+    """Return the memory limits of our control group and its ancestors, in version 1 or 2."""
+    limits = []
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controllers, group = line.split(":", 2)
+        if not controllers:
+            top, name = root, "memory.max"
+        elif "memory" in controllers.split(","):
+            top, name = root / "memory", "memory.limit_in_bytes"
+        else:
+            continue
+        path = Path(group.lstrip("/"))
+        for folder in (path, *path.parents):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                limits.append(int((top / folder / name).read_text()))
+    return limits
+
+
+def room(limit: int) -> int:
+    """Return the bytes by which this process can grow now, within `limit` and what is free."""
+    return max(min(limit - resident(), psutil.virtual_memory().available), 0)
+
+
+def give_back() -> None:
+    """Collect reference cycles, and return to the system what glibc's arenas keep after `free`."""
+    gc.collect()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
