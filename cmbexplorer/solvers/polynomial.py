@@ -26,29 +26,32 @@ def nodes_for(rho: float) -> np.ndarray | None:
 def smooth(
     maps: np.ndarray, before: np.ndarray, rho: np.ndarray, after: np.ndarray, out: np.ndarray
 ) -> None:
-    """Set `out` to `after` · p(D²) · `before` · `maps` on one face, each (count, 1, n, n).
+    """Mix `maps` by `before`, apply each component's polynomial, and mix by `after` into `out`.
 
-    Component k gets the polynomial for ρₖ, or none if that is too long. `out` may be `maps`.
+    The maps are (count, 1, n, n). A component whose polynomial is too long is left as it is.
     """
-    # Newton's form: p(λ) = c₀ + (λ − t₀)(c₁ + (λ − t₁)(c₂ + ...)), innermost first.
-    degrees = np.zeros(len(rho), np.int64)
-    stages, gains = np.zeros((len(rho), MAX_DEGREE, 2)), np.ones(len(rho))
+    degrees, gains = np.zeros(len(rho), np.int64), np.ones(len(rho))
+    stages = np.zeros((len(rho), MAX_DEGREE, 2))
     for k, shift in enumerate(rho):
-        if (nodes := nodes_for(shift)) is not None:
-            degrees[k] = len(nodes) - 1
-            # p(λ) = ρ Σⱼ Πᵢ₍ᵢ﹤ⱼ₎ (tᵢ − λ) / Πᵢ₍ᵢ≤ⱼ₎ (tᵢ + ρ)
-            stages[k, : degrees[k]] = np.column_stack([nodes[:-1], 1 / (nodes[1:] + shift)])[::-1]
-            gains[k] = shift / (nodes[0] + shift)
+        if (t := nodes_for(shift)) is not None:
+            # Newton's form: ρ/(t₀ + ρ) (1 + (t₀ − λ)/(t₁ + ρ) (1 + (t₁ − λ)/(t₂ + ρ) (...)))
+            degrees[k], gains[k] = len(t) - 1, shift / (t[0] + shift)
+            stages[k, : degrees[k]] = np.column_stack([t[:-1], 1 / (t[1:] + shift)])[::-1]
     _pipeline(maps, before * gains[:, None], degrees, stages, after, out)
+
+
+def mix_in_place(matrix: np.ndarray, maps: np.ndarray) -> None:
+    """Mix (m, 1, n, n) maps by a square matrix, with no copy of them: the pipeline with no stage."""
+    size = len(matrix)
+    _pipeline(maps, np.eye(size), np.zeros(size, np.int64), np.zeros((size, 0, 2)), matrix, maps)
 
 
 @kernel
 def _mix_rows(weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-    """out ← Σ weights[c] rows[c], several rows to a pass."""
+    """out ← Σ weights[c] rows[c], up to four rows to a pass."""
     count, done = len(weights), 0
     while done < count:
-        a, wa = np.ascontiguousarray(rows[done]), weights[done]
-        keep = done > 0
+        a, wa, keep = np.ascontiguousarray(rows[done]), weights[done], done > 0
         if count - done >= 4:
             b, wb = np.ascontiguousarray(rows[done + 1]), weights[done + 1]
             c, wc = np.ascontiguousarray(rows[done + 2]), weights[done + 2]
@@ -60,6 +63,24 @@ def _mix_rows(weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
             for i in range(len(out)):
                 out[i] = (out[i] if keep else 0.0) + wa * a[i]
             done += 1
+
+
+@kernel
+def _stage_row(
+    rings: np.ndarray, stage: int, j: int, g: np.ndarray, stages: np.ndarray, out: np.ndarray
+) -> None:
+    """Make row j of a stage from the stages before it: Dx if it is odd, and the next x if even."""
+    n, source = len(g), rings[stage - 1]
+    below, row, above = source[max(j - 1, 0) % 3], source[j % 3], source[min(j + 1, n - 1) % 3]
+    if stage % 2:
+        for i in range(n):
+            out[i] = row[i] + row[i + 2] + below[i + 1] + above[i + 1] - 4 * row[i + 1]
+        return
+    x = rings[stage - 2, j % 3]
+    node, scale = stages[stage // 2 - 1]
+    for i in range(n):
+        square = row[i] + row[i + 2] + below[i + 1] + above[i + 1] - 4 * row[i + 1]
+        out[i] = g[i] + scale * (node * x[i + 1] - square)
 
 
 @kernel
@@ -77,42 +98,24 @@ def _pipeline(
     a copy of the border pixel at each end.
     """
     size, n, delay = len(degrees), maps.shape[-1], 2 * degrees.max()
-    given = np.empty((delay + 1, size, n))  # g, and then x in its place
-    rings = np.empty((size, delay + 1, 3, n + 2))
+    given, done = np.empty((2, delay + 1, size, n))  # rows of g, and of the last x
+    rings = np.empty((size, delay, 3, n + 2))
     for newest in range(n + delay):
         for k in range(size):
             last = 2 * degrees[k]
             for stage in range(max(newest - n + 1, 0), min(last, newest) + 1):
                 j = newest - stage
-                g, ring = given[j % (delay + 1), k], rings[k, stage, j % 3]
-                target = g if stage == last else ring[1:]
-                if stage == 0:
-                    _mix_rows(before[k], maps[:, 0, j], g)
-                    if last:
-                        for i in range(n):
-                            ring[i + 1] = g[i]
+                g = given[j % (delay + 1), k]
+                row = done[j % (delay + 1), k] if stage == last else rings[k, stage, j % 3, 1:-1]
+                if stage:
+                    _stage_row(rings[k], stage, j, g, stages[k], row)
                 else:
-                    source = rings[k, stage - 1]
-                    row = source[j % 3]
-                    below, above = source[max(j - 1, 0) % 3], source[min(j + 1, n - 1) % 3]
-                    if stage % 2:
-                        for i in range(n):
-                            ring[i + 1] = (
-                                row[i] + row[i + 2] + below[i + 1] + above[i + 1] - 4 * row[i + 1]
-                            )
-                    else:
-                        x = rings[k, stage - 2, j % 3]
-                        node, scale = stages[k, stage // 2 - 1]
-                        for i in range(n):
-                            square = (
-                                row[i] + row[i + 2] + below[i + 1] + above[i + 1] - 4 * row[i + 1]
-                            )
-                            ring[i + 1] = g[i] + scale * (node * x[i + 1] - square)
-                        if stage == last:
-                            for i in range(n):
-                                target[i] = ring[i + 1]
-                ring[0], ring[n + 1] = ring[1], ring[n]
+                    _mix_rows(before[k], maps[:, 0, j], row)
+                    for i in range(n if last else 0):
+                        g[i] = row[i]
+                if stage < last:
+                    rings[k, stage, j % 3, 0], rings[k, stage, j % 3, -1] = row[0], row[-1]
         if newest >= delay:
             j = newest - delay
             for k in range(len(after)):
-                _mix_rows(after[k], given[j % (delay + 1)], np.ascontiguousarray(out[k, 0, j]))
+                _mix_rows(after[k], done[j % (delay + 1)], np.ascontiguousarray(out[k, 0, j]))

@@ -1,6 +1,7 @@
 """The exact solve for uniform hits: the 2-D DCT-II diagonalises D on a face."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import ducc0
 import numpy as np
@@ -23,10 +24,13 @@ COMPILED_FROM_SIDE = 256  # smaller faces are quick enough without, and so wait 
 CORNER = 16
 
 
+@lru_cache(maxsize=2)
 def eigenvalues(side: int) -> np.ndarray:
     """Return λ = (ℓₚ + ℓ_q)² with ℓₚ = 2 − 2cos(πp/n): the eigenvalues of D² on a face, (n, n)."""
     ell = (2 * np.sin(np.pi * np.arange(side) / (2 * side))) ** 2
-    return np.add.outer(ell, ell) ** 2
+    values = np.add.outer(ell, ell) ** 2
+    values.flags.writeable = False
+    return values
 
 
 def dct(maps: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -56,14 +60,16 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
         for k in np.flatnonzero(transformed):
             check()
             _filter(out[k, 0], basis.rho[k])
-        polynomial.smooth(out, identity, np.full(len(out), np.inf), basis.to_sources, out)
+        polynomial.mix_in_place(basis.to_sources, out)
     yield Step("transform", *_measured_residuals(system, out), exact=True)
 
 
 def _filter(g: np.ndarray, rho: float) -> None:
     """g ← ρ (D² + ρ)⁻¹ g."""
     dct(g, g)
-    g *= rho / (eigenvalues(len(g)) + rho)
+    lam = eigenvalues(len(g))
+    for rows in range(0, len(g), 32):  # a strip at a time, so that its factors stay in the cache
+        g[rows : rows + 32] *= rho / (lam[rows : rows + 32] + rho)
     inverse_dct(g, g)
 
 
