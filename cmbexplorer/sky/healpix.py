@@ -3,13 +3,17 @@
 ``faces[f, y, x]`` is the pixel ``healpy.xyf2pix(n, x, y, f)``, and n = 2**level is the nside.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 
+import ducc0
 import healpy as hp
 import numpy as np
 
 MAX_LEVEL = 11
+FACE_RADIUS = 50.0  # degrees: no pixel of a face is farther from its middle
+COORDINATES = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 
 
 def level_of(pixels: int) -> int:
@@ -23,33 +27,82 @@ def level_of(pixels: int) -> int:
     return level
 
 
-@lru_cache(maxsize=2)
+def pixel_arcmin(n: int) -> float:
+    """Return the side of a square with the area of one pixel, in arcmin."""
+    return 60 * math.degrees(math.sqrt(math.pi / 3)) / n
+
+
+@lru_cache(maxsize=3)
 def _pixel_numbers(n: int, nest: bool) -> np.ndarray:
+    """Return each pixel's number: (12, n, n); for NESTED, its number within any face: (1, n, n)."""
     y, x = np.indices((n, n))
-    numbers = np.empty((12, n, n), np.int32 if 12 * n * n < 2**31 else np.int64)
-    for face in range(12):
+    numbers = np.empty((1 if nest else 12, n, n), np.int32)
+    for face in range(len(numbers)):
         numbers[face] = hp.xyf2pix(n, x, y, face, nest=nest)
     return numbers
 
 
+def _places(n: int, nest: bool) -> list[tuple[slice, np.ndarray]]:
+    """Return for each face the part of a map that holds it, and its pixels' numbers there."""
+    numbers = _pixel_numbers(n, bool(nest))
+    if nest:
+        return [(slice(face * n * n, (face + 1) * n * n), numbers[0]) for face in range(12)]
+    return [(slice(None), numbers[face]) for face in range(12)]
+
+
 def to_faces(maps: np.ndarray, *, nest: bool = False, dtype: type | None = None) -> np.ndarray:
     """Turn (..., pixels) maps into new (..., 12, n, n) faces, in native byte order."""
-    numbers = _pixel_numbers(2 ** level_of(maps.shape[-1]), nest)
-    faces = np.empty(maps.shape[:-1] + numbers.shape, dtype or maps.dtype.newbyteorder("="))
+    n = 2 ** level_of(maps.shape[-1])
+    faces = np.empty((*maps.shape[:-1], 12, n, n), dtype or maps.dtype.newbyteorder("="))
     for index in np.ndindex(maps.shape[:-1]):
-        for face in range(12):
-            faces[index][face] = maps[index].take(numbers[face])
+        for face, (part, numbers) in enumerate(_places(n, nest)):
+            faces[index][face] = maps[index][part][numbers]
     return faces
 
 
 def from_faces(faces: np.ndarray, *, nest: bool = False) -> np.ndarray:
     """Turn (..., 12, n, n) faces into new (..., pixels) maps."""
-    numbers = _pixel_numbers(faces.shape[-1], nest)
-    maps = np.empty((*faces.shape[:-3], numbers.size), faces.dtype)
+    n = faces.shape[-1]
+    maps = np.empty((*faces.shape[:-3], 12 * n * n), faces.dtype)
     for index in np.ndindex(faces.shape[:-3]):
-        for face in range(12):
-            maps[index][numbers[face]] = faces[index][face]
+        for face, (part, numbers) in enumerate(_places(n, nest)):
+            maps[index][part][numbers] = faces[index][face]
     return maps
+
+
+def is_missing(values: np.ndarray) -> np.ndarray:
+    """Return where `values` are NaN or HEALPix's UNSEEN, in whatever precision it was stored."""
+    return np.isnan(values) | ((values > 1.00001 * hp.UNSEEN) & (values < 0.99999 * hp.UNSEEN))
+
+
+def average(faces: np.ndarray, n: int) -> np.ndarray:
+    """Return the mean inside each pixel of the nside `n`, which is no finer: new float64 faces."""
+    k = faces.shape[-1] // n
+    rows = faces.reshape(*faces.shape[:-2], n, k, n * k).sum(axis=-2, dtype=float)
+    if k == 1:
+        return rows
+    return sum(rows[..., start::k] for start in range(k)) / np.float64(k * k)
+
+
+def repeat(faces: np.ndarray, n: int) -> np.ndarray:
+    """Return new faces at the nside `n`, which is no coarser, each pixel copied to its children."""
+    k = n // faces.shape[-1]
+    return faces.repeat(k, axis=-1).repeat(k, axis=-2)
+
+
+def rings(n: int) -> dict[str, np.ndarray]:
+    """Return the layout of a RING map, as the arguments of ducc0's transforms."""
+    return ducc0.healpix.Healpix_Base(n, "RING").sht_info()
+
+
+def rotation(coordinates: str) -> np.ndarray:
+    """Return the matrix that turns a vector in these `COORDINATES` into a Galactic one."""
+    return np.array(hp.Rotator(coord=[COORDINATES[coordinates], "G"]).mat)
+
+
+def direction(longitude: float, latitude: float) -> np.ndarray:
+    """Return the unit vector to a longitude and latitude in degrees."""
+    return hp.ang2vec(longitude, latitude, lonlat=True)
 
 
 def face_index(n: int, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
@@ -61,8 +114,8 @@ def face_index(n: int, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarra
 
 def directions(n: int, face: int) -> np.ndarray:
     """Return the unit vector to each pixel centre of one face: (3, n, n)."""
-    y, x = np.indices((n, n))
-    return np.array(hp.pix2vec(n, hp.xyf2pix(n, x, y, face, nest=True), nest=True))
+    pixels = _pixel_numbers(n, True)[0].astype(np.int64) + face * n * n
+    return np.array(hp.pix2vec(n, pixels, nest=True))
 
 
 def latitudes(n: int) -> np.ndarray:

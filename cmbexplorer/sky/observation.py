@@ -1,14 +1,41 @@
 """Maps of the sky at several frequencies, with their noise."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
-import healpy as hp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmbexplorer import checks
 from cmbexplorer.sky import healpix
 from cmbexplorer.sky.model import checked_frequencies
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One map of an observation, and where it came from.
+
+    Attributes
+    ----------
+    label, frequency
+        Its name for people, and its frequency in GHz.
+    sigma
+        The noise in mK_CMB of a used pixel of mean weight, as the observation holds it.
+    file, unit, nside
+        The name of its file, and its unit and nside there.
+    fwhm
+        Its beam in arcmin before any smoothing on loading; None if that is not known.
+    """
+
+    label: str
+    frequency: float
+    sigma: float
+    file: str | None = None
+    unit: str = "mK_CMB"
+    nside: int | None = None
+    fwhm: float | None = None
 
 
 class Observation:
@@ -39,6 +66,14 @@ class Observation:
         (channels, 12, n, n) otherwise. Zero marks a missing pixel.
     truth
         The sources that made a simulated sky, by name; None for any other.
+    name, channels
+        A title, and a `Channel` for each map.
+    fwhm
+        The beam that the channels share, in arcmin; 0 if there is none, or it is not known.
+    notes, passed_over
+        Sentences on what was assumed and done, and each file that was left out, as (name, reason).
+    origin
+        How the sky was made, as JSON would hold it. Its "kind" is "arrays", "simulated" or "loaded".
     """
 
     def __init__(
@@ -91,6 +126,35 @@ class Observation:
         self.level = faces.shape[-1].bit_length() - 1
         self.name = "Sky"
         self.truth: healpix.NamedMaps | None = None
+        self.fwhm = 0.0
+        self.notes: tuple[str, ...] = ()
+        self.passed_over: tuple[tuple[str, str], ...] = ()
+        self.origin: dict[str, Any] = {"kind": "arrays"}
+        self.label_channels([{"label": f"{nu:g} GHz"} for nu in frequencies])
+
+    def label_channels(self, facts: Sequence[Mapping[str, Any]]) -> None:
+        """Give each `Channel` its fields, but for the frequency and sigma. Internal."""
+        self._facts = facts
+        vars(self).pop("channels", None)
+
+    @cached_property
+    def channels(self) -> tuple[Channel, ...]:
+        """A record of each map."""
+        weight = np.ones(1)
+        if self.weights is not None:
+            weight = np.array([w.sum() / max(np.count_nonzero(w), 1) for w in self.weights])
+        with np.errstate(divide="ignore"):
+            sigmas = (self.precision * weight) ** -0.5
+        return tuple(
+            Channel(frequency=float(nu), sigma=float(sigma), **facts)
+            for nu, sigma, facts in zip(self.frequencies, sigmas, self._facts, strict=True)
+        )
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the faces, weights and truth take."""
+        arrays = [self.faces, self.weights, None if self.truth is None else self.truth.faces]
+        return sum(array.nbytes for array in arrays if array is not None)
 
     @cached_property
     def maps(self) -> np.ndarray:
@@ -109,9 +173,75 @@ class Observation:
         used = self.weights.any(axis=0)
         return None if used.all() else used
 
+    def masked(self, galactic_cut: float) -> "Observation":
+        """Return a copy without the pixels at |b| < `galactic_cut` degrees; itself for 0."""
+        cut = checks.number("galactic_cut", galactic_cut, 0, 90)
+        if cut == 0:
+            return self
+        keep = np.abs(healpix.latitudes(2**self.level)) >= cut
+        weights = keep[None].astype(float) if self.weights is None else self.weights * keep
+        if not weights.any():
+            raise ValueError(f"A Galactic cut of {cut:g}° leaves no pixel: cut less.")
+        obs = self._derived(self.faces * keep, self.precision, weights)
+        obs.truth = self.truth
+        obs.notes += (f"Masked |b| < {cut:g}°.",)
+        obs.origin["galactic_cut"] = max(cut, self.origin.get("galactic_cut", 0))
+        return obs
+
+    def at_level(self, level: int) -> "Observation":
+        """Return a copy averaged down to a coarser level, with its noise; itself for its own."""
+        if checks.integer("level", level, 0, self.level) == self.level:
+            return self
+        n = 2**level
+        faces = np.empty((len(self.faces), 12, n, n))
+        if self.weights is None:
+            for channel, values in enumerate(self.faces):
+                faces[channel] = healpix.average(values, n)
+            obs = self._derived(faces, self.precision * 4 ** (self.level - level), None)
+        else:
+            weights = np.empty((len(self.weights), 12, n, n))
+            for channel, values in enumerate(self.faces):
+                row = channel % len(weights)
+                faces[channel], weights[row] = average_used(values, self.weights[row], n)
+            obs = self._derived(faces, self.precision, weights)
+        if self.truth is not None:
+            truth = healpix.average(self.truth.faces, n)
+            obs.truth = healpix.NamedMaps(list(self.truth), truth, nest=self.nest)
+        obs.notes += (f"Averaged from level {self.level} to level {level}.",)
+        obs.origin["averaged_to_level"] = level
+        return obs
+
+    def _derived(
+        self, faces: np.ndarray, precision: np.ndarray, weights: np.ndarray | None
+    ) -> "Observation":
+        obs = Observation.from_faces(faces, self.frequencies, precision, weights, nest=self.nest)
+        obs.name, obs.fwhm, obs.origin = self.name, self.fwhm, dict(self.origin)
+        obs.notes, obs.passed_over = self.notes, self.passed_over
+        obs.label_channels(self._facts)
+        return obs
+
     def __repr__(self) -> str:
         bands = ", ".join(f"{nu:g}" for nu in self.frequencies)
-        return f"<Observation {self.name!r}: level {self.level}, {bands} GHz>"
+        lines = [f"<Observation {self.name!r}: level {self.level}, {bands} GHz>", *self.notes]
+        lines += [f"Passed over {name}: {reason}" for name, reason in self.passed_over]
+        return "\n  ".join(lines)
+
+
+def average_used(values: np.ndarray, weights: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of the used pixels inside each pixel of nside `n`, and that mean's weight.
+
+    The mean is plain, not weighted, so that channels with different hits see the same sky.
+    """
+    means, totals = np.zeros((2, 12, n, n))
+    children = (values.shape[-1] // n) ** 2
+    for face in range(12):
+        used = weights[face] > 0
+        share = healpix.average(used, n)
+        variances = np.divide(1.0, weights[face], out=np.zeros(used.shape), where=used)
+        summed = healpix.average(np.where(used, values[face], 0), n)
+        np.divide(summed, share, out=means[face], where=share > 0)
+        np.divide(children * share**2, healpix.average(variances, n), totals[face], where=share > 0)
+    return means, totals
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:
@@ -137,14 +267,10 @@ def _pixel_values(name: str, values: ArrayLike, faces: np.ndarray, nest: bool) -
             f"not {array.shape}."
         )
     converted = healpix.to_faces(np.atleast_2d(array), nest=nest, dtype=float)
-    converted[_missing(converted)] = 0
+    converted[healpix.is_missing(converted)] = 0
     if converted.min() < 0 or not np.isfinite(converted.max()):
         raise ValueError(f"{name} must be finite and not negative: use 0 for a missing pixel.")
     return converted
-
-
-def _missing(values: np.ndarray) -> np.ndarray:
-    return np.isnan(values) | hp.mask_bad(values)
 
 
 def _noise(
@@ -161,7 +287,7 @@ def _noise(
             raise ValueError("mask must hold only true and false, or 1 and 0: try mask > 0.5.")
         weights = weights * keep
     for channel, face in np.ndindex(channels, 12):
-        if (missing := _missing(faces[channel, face])).any():
+        if (missing := healpix.is_missing(faces[channel, face])).any():
             if weights.shape != faces.shape:
                 weights = np.broadcast_to(weights, faces.shape).copy()
             weights[channel, face, missing] = 0
@@ -173,7 +299,7 @@ def _noise(
         precision = np.full(channels, sigma**-2.0)
     elif sigma.shape == (channels, pixels):
         sigma = healpix.to_faces(sigma, nest=nest)
-        sigma[_missing(sigma) | (weights == 0)] = np.inf
+        sigma[healpix.is_missing(sigma) | (weights == 0)] = np.inf
         if sigma.min() <= 1e-100:
             raise ValueError("sigma must be positive in every pixel that is used.")
         precision, weights = np.ones(channels), weights / sigma**2
