@@ -1,0 +1,64 @@
+"""The views that open under or beside the maps. A new view takes one file and one line in `TABS`.
+
+A view is a `View`, made as ``View(state)`` when it is first opened. It should do no work unless it
+is `active`.
+"""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import param
+from panel.viewable import Viewer
+
+from cmbexplorer import checks
+from cmbexplorer.ui.state import State
+
+
+@dataclass(frozen=True)
+class Tab:
+    """Where a view's class is, as "module.Class" in this package.
+
+    An `aside` opens in a narrow column beside the maps, and an `eager` view is made with the page.
+    """
+
+    home: str
+    aside: bool = False
+    eager: bool = False
+
+
+TABS = {
+    "Profile": Tab("profile.ProfileView"),
+}
+
+
+class View(Viewer):
+    """A base for views, which keeps `active` true while the view is on screen."""
+
+    active = param.Boolean()
+
+    def __init__(self, state: State, **params: Any) -> None:
+        super().__init__(**params)
+        self.state = state
+
+
+def view_of(state: State, title: str) -> Any:
+    """Return the page's view of that title, made on first use."""
+    if title not in state.views:
+        module, name = TABS[checks.choice("view", title, TABS)].home.split(".")
+        view = getattr(import_module(f"cmbexplorer.ui.{module}"), name)(state)
+        state.views[title] = view
+
+        def follow(*_: object) -> None:
+            view.active = title in (state.tab, state.aside)
+
+        state.param.watch(follow, ["tab", "aside"])
+        follow()
+    return state.views[title]
+
+
+def show(state: State, title: str) -> Any:
+    """Open a view, and return it."""
+    view = view_of(state, title)
+    setattr(state, "aside" if TABS[title].aside else "tab", title)
+    return view

@@ -1,0 +1,197 @@
+"""One server and one Chromium for the whole run, and pages that fail on any error."""
+
+import asyncio
+import logging
+import shutil
+import threading
+import time
+from concurrent.futures import Future
+from functools import partial
+from urllib.parse import urlencode, urlsplit
+
+import panel as pn
+import pytest
+from panel.io.state import set_curdoc
+from playwright.sync_api import expect, sync_playwright
+
+from cmbexplorer.runs import service
+from cmbexplorer.runs.settings import Settings
+from cmbexplorer.ui.state import State
+
+PATIENCE = 60  # seconds, for anything that is bound to happen
+BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
+expect.set_options(timeout=1000 * PATIENCE)
+
+
+@pytest.fixture
+def configure():
+    """Call with the options of a server, such as data_dir, before opening a page."""
+    yield lambda **options: service.configure(Settings(**options))
+    service.configure(Settings())
+
+
+@pytest.fixture
+def state():
+    """A page's state with no browser, at level 3 and not started: call start(), then wait()."""
+    state = State()
+    state.settings.level = 3
+    yield state
+    state.close()
+
+
+@pytest.fixture(scope="package")
+def browser():
+    path = next(filter(None, map(shutil.which, BROWSERS)), None)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=path)
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def new_page(browser):
+    """Make blank pages. The test fails on a console error or a request beyond loopback."""
+    contexts, faults = [], []
+
+    def note_address(request):
+        parts = urlsplit(request.url)
+        is_remote = parts.hostname not in ("127.0.0.1", "localhost", "::1")
+        if parts.scheme in ("http", "https", "ws", "wss") and is_remote:
+            faults.append(f"request to {request.url}")
+
+    def note_message(message):
+        if message.type == "error":
+            faults.append(f"console: {message.text} ({message.location['url']})")
+
+    def make(width=1366, height=768, **options):
+        context = browser.new_context(viewport={"width": width, "height": height}, **options)
+        contexts.append(context)
+        context.set_default_timeout(1000 * PATIENCE)
+        page = context.new_page()
+        page.on("request", note_address)
+        page.on("websocket", note_address)
+        page.on("console", note_message)
+        page.on("pageerror", lambda error: faults.append(f"script: {error}"))
+        return page
+
+    yield make
+    found = list(faults)
+    for context in contexts:
+        context.close()
+    assert not found
+
+
+@pytest.fixture(scope="package")
+def server():
+    """The app on a thread of this process. `explorers` gets each page's explorer as it opens."""
+    from cmbexplorer.ui.server import make_page, make_server
+
+    started, explorers = Future(), []
+
+    def page():
+        explorers.append(make_page())
+        return explorers[-1]
+
+    async def run():
+        server = make_server(page, port=0)
+        server.explorers, stop = explorers, asyncio.Event()
+        server.start()
+        started.set_result(
+            (server, partial(asyncio.get_running_loop().call_soon_threadsafe, stop.set))
+        )
+        await stop.wait()
+        server.unlisten()
+
+    thread = threading.Thread(target=lambda: asyncio.run(run()), daemon=True)
+    thread.start()
+    server, stop = started.result(PATIENCE)
+    yield server
+    stop()
+    thread.join(PATIENCE)
+
+
+class App:
+    """An open page: `page` is Playwright's side of it, and `explorer` and `state` the server's."""
+
+    def __init__(self, page, explorer):
+        self.page, self.explorer, self.state = page, explorer, explorer.state
+        self.status = page.get_by_role("status")
+        self.maps = page.locator("canvas.sky")
+
+    def call(self, function):
+        """Run a function on the page's own thread, and return its value."""
+        document, answer = self.state.inbox.document, Future()
+
+        def run():
+            try:
+                with set_curdoc(document), pn.io.hold(document):
+                    answer.set_result(function())
+            except Exception as error:
+                answer.set_exception(error)
+
+        self.state.inbox.post(run)
+        return answer.result(PATIENCE)
+
+    def until(self, condition):
+        """Wait for a function to return something true, and return that."""
+        deadline = time.monotonic() + PATIENCE
+        while not (value := condition()):
+            assert time.monotonic() < deadline, "the page never got there"
+            self.page.wait_for_timeout(25)
+        return value
+
+    def settle(self):
+        """Wait until the browser shows what the server has, and nothing is left to solve or draw."""
+
+        def settled():
+            serial = self.call(lambda: not self.state.solving.running and self.explorer.maps.serial)
+            return serial and self.page.locator(f'.maps[data-serial="{serial}"]').count()
+
+        self.until(settled)
+
+    def set(self, **settings):
+        """Change settings on the server, and wait for the maps."""
+        self.call(lambda: self.state.settings.update(**settings))
+        self.settle()
+
+    def open_tab(self, title):
+        """Click a view's button, and return the view."""
+        self.page.get_by_role("button", name=title, exact=True).click()
+        self.until(lambda: title in (self.state.tab, self.state.aside))
+        return self.call(lambda: self.state.views[title])
+
+    def pictures(self):
+        """Return a checksum of the pixels of each map on screen."""
+        return self.maps.evaluate_all(
+            """canvases => canvases.map(canvas => new Uint32Array(
+                canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data.buffer
+            ).reduce((sum, pixel) => (Math.imul(sum, 31) + pixel) | 0, 0))"""
+        )
+
+
+@pytest.fixture
+def open_app(server, new_page, caplog):
+    """Open the app with settings in its URL, at level 4 unless told, and wait for its maps.
+
+    The test also fails if the server logs an error.
+    """
+    apps = []
+
+    def open_app(*, width=1366, height=768, browser_options=None, **query):
+        page = new_page(width, height, **(browser_options or {}))
+        query = {key: value for key, value in ({"level": 4} | query).items() if value is not None}
+        page.goto(f"http://127.0.0.1:{server.port}/?{urlencode(query)}")
+        apps.append(App(page, server.explorers.pop()))
+        apps[-1].settle()
+        return apps[-1]
+
+    yield open_app
+    errors = [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR]
+    for app in apps:
+        app.state.close()
+    assert not errors
+
+
+@pytest.fixture
+def app(open_app):
+    return open_app()
