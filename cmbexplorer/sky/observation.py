@@ -73,7 +73,7 @@ class Observation:
     notes, passed_over
         Sentences on what was assumed and done, and each file that was left out, as (name, reason).
     origin
-        How the sky was made, as JSON would hold it. Its "kind" is "arrays", "simulated" or "loaded".
+        How it was made, as JSON would hold it. Its "kind" is "arrays", "simulated" or "loaded".
     """
 
     def __init__(
@@ -170,7 +170,7 @@ class Observation:
         """Where any channel has data, (12, n, n); None if that is everywhere."""
         if self.weights is None:
             return None
-        used = self.weights.any(axis=0)
+        used = np.asarray(self.weights.any(axis=0))
         return None if used.all() else used
 
     def masked(self, galactic_cut: float) -> "Observation":
@@ -209,6 +209,15 @@ class Observation:
             obs.truth = healpix.NamedMaps(list(self.truth), truth, nest=self.nest)
         obs.notes += (f"Averaged from level {self.level} to level {level}.",)
         obs.origin["averaged_to_level"] = level
+        return obs
+
+    def with_noise_scale(self, factor: float) -> "Observation":
+        """Return an observation of the same arrays, whose stated noise is `factor` times this."""
+        factor = checks.number("factor", factor, 1e-30, 1e30)
+        obs = self._derived(self.faces, self.precision / factor**2, self.weights)
+        obs.truth = self.truth
+        obs.notes += (f"Multiplied the stated noise by {factor:.4g}.",)
+        obs.origin["noise_scale"] = factor * self.origin.get("noise_scale", 1)
         return obs
 
     def _derived(
