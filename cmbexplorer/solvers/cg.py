@@ -6,8 +6,7 @@ Only the stopping rule departs from the paper: see `accuracy`.
 import numpy as np
 
 from cmbexplorer.compiled import kernel
-from cmbexplorer.solvers import accuracy, vectors
-from cmbexplorer.solvers.grids import grids_for
+from cmbexplorer.solvers import accuracy, grids, vectors
 from cmbexplorer.solvers.stencil import borders_of, squared_row
 from cmbexplorer.solvers.system import (
     Check,
@@ -97,7 +96,7 @@ class _ErrorEstimate:
         self._to_components = np.ascontiguousarray(system.basis.to_sources.T)
         least = 1.0 if system.weights is None else system.weights.min()
         bounded = least > 0 and system.traits.noise != "channels"
-        self._grids = [] if bounded else grids_for(system, check)
+        self._cycles = [] if bounded else grids.preconditioners(system, check)
         self._gain = 1 / (system.basis.rho * least) if bounded else np.zeros(system.shape[0])
         self._calls = self._measure_at = 0
 
@@ -105,11 +104,11 @@ class _ErrorEstimate:
         residuals = vectors.mixed_norms(self._to_components, r)
         estimate = accuracy.worst_error(self._basis, self._gain * residuals, source_norms)
         self._calls += 1
-        if self._grids and (estimate <= self._rtol or self._calls >= self._measure_at):
+        if self._cycles and (estimate <= self._rtol or self._calls >= self._measure_at):
             self._measure_at = 1.25 * self._calls
             components, z = mix(self._to_components, r), np.empty_like(r)
-            for group, grid in self._grids:
-                grid.cycle(components[group], z[group])
+            for cycle in self._cycles:
+                cycle.apply(components[cycle.group], z[cycle.group])
             errors = vectors.mixed_norms(np.eye(len(z)), z)
             self._gain = errors / np.maximum(residuals, 1e-300)
             return accuracy.worst_error(self._basis, errors, source_norms)
@@ -119,8 +118,7 @@ class _ErrorEstimate:
 def _workspace(traits: Traits) -> float:
     maps = 4.0  # x, r, p and q
     if traits.noise in ("mask", "channels"):
-        block = traits.sources if traits.noise == "channels" else 1
-        maps += 2 + (2 * block + 1) * 4 / 3 + 2 / 3
+        maps += 2 + grids.stored_maps(traits)
     return 8 * traits.part_pixels * traits.sources * maps
 
 

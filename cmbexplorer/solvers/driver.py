@@ -154,7 +154,7 @@ def _iterate(
         for iteration, step in enumerate(steps):
             spend(step.phase)
             # No error is known to be below rounding, whatever a recurrence says.
-            residual = max(step.residual, EPSILON) if step.residual else 0.0
+            residual = max(step.residual, EPSILON) if iteration else step.residual
             outcome.residuals.append(residual)
             outcome.paper_residuals.append(step.paper_residual)
             outcome.times.append(sum(outcome.phases.values()))

@@ -7,8 +7,7 @@ import numpy as np
 
 from cmbexplorer.compiled import kernel
 from cmbexplorer.solvers.stencil import laplacian_row, squared_row
-from cmbexplorer.solvers.system import LAPLACIAN_BOUND
-from cmbexplorer.solvers.vectors import dot
+from cmbexplorer.solvers.vectors import add_scaled, dot
 
 
 @kernel
@@ -36,128 +35,129 @@ def apply(x: np.ndarray, blocks: np.ndarray, borders: np.ndarray, out: np.ndarra
 
 
 @kernel
-def _residual_row(
-    x: np.ndarray,
-    rhs: np.ndarray,
+def _add_product_row(
+    start: np.ndarray,
+    factor: float,
     blocks: np.ndarray,
-    borders: np.ndarray,
+    rows: np.ndarray,
+    k: int,
     face: int,
     j: int,
-    ring: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    for k in range(len(x)):
-        row, wanted = out[k], rhs[k, face, j]
-        squared_row(x[k], borders, face, j, ring[k], row)
-        _add_block_row(blocks, x, k, face, j, row)
-        for i in range(len(row)):
-            row[i] = wanted[i] - row[i]
+    """out ← start + factor (blocks · rows)ₖ, for one row of pixels."""
+    scale, entry, row = out.dtype.type(factor), blocks[k, 0, face, j], rows[0]
+    for i in range(len(out)):
+        out[i] = start[i] + scale * entry[i] * row[i]
+    for other in range(1, len(rows)):
+        entry, row = blocks[k, other, face, j], rows[other]
+        for i in range(len(out)):
+            out[i] += scale * entry[i] * row[i]
 
 
 @kernel
-def residual(
-    x: np.ndarray, rhs: np.ndarray, blocks: np.ndarray, borders: np.ndarray, out: np.ndarray
-) -> None:
-    """out ← rhs − (D² + H) x."""
+def multiply(blocks: np.ndarray, factor: float, x: np.ndarray, out: np.ndarray) -> None:
+    """out ← factor · blocks · x, in each pixel."""
     size, faces, n, _ = x.shape
-    ring, rows = np.empty((size, 3, n + 2), x.dtype), np.empty((size, n), x.dtype)
     for face in range(faces):
         for j in range(n):
-            _residual_row(x, rhs, blocks, borders, face, j, ring, rows)
             for k in range(size):
-                row, target = rows[k], out[k, face, j]
-                for i in range(n):
-                    target[i] = row[i]
+                row = out[k, face, j]
+                row[:] = 0
+                _add_block_row(blocks, x, k, face, j, row)
+                row *= x.dtype.type(factor)
 
 
 @kernel
 def relax(
     x: np.ndarray,
+    keep: bool,
+    factor: float,
+    scaling: np.ndarray,
     rhs: np.ndarray,
     blocks: np.ndarray,
-    inverse: np.ndarray,
     borders: np.ndarray,
-    omega: float,
-    from_zero: bool,
     out: np.ndarray,
 ) -> None:
-    """out ← x + ω M⁻¹ (rhs − (D² + H) x), with M⁻¹ = `inverse`. `from_zero` takes x as zero."""
+    """out ← factor · scaling · (rhs − (D² + H) x), with x added if `keep`."""
     size, faces, n, _ = x.shape
     ring, rows = np.empty((size, 3, n + 2), x.dtype), np.empty((size, n), x.dtype)
-    zeros, step = np.zeros(n, x.dtype), x.dtype.type(omega)
-    for face in range(faces):
-        for j in range(n):
-            if not from_zero:
-                _residual_row(x, rhs, blocks, borders, face, j, ring, rows)
-            for k in range(size):
-                target = out[k, face, j]
-                start = zeros if from_zero else x[k, face, j]
-                left = rhs[0, face, j] if from_zero else rows[0]
-                entry = inverse[k, 0, face, j]
-                for i in range(n):
-                    target[i] = start[i] + step * entry[i] * left[i]
-                for other in range(1, size):
-                    left = rhs[other, face, j] if from_zero else rows[other]
-                    entry = inverse[k, other, face, j]
-                    for i in range(n):
-                        target[i] += step * entry[i] * left[i]
-
-
-@kernel
-def invert_blocks(blocks: np.ndarray, out: np.ndarray) -> float:
-    """out ← (64 + H)⁻¹ in each pixel, by Gauss-Jordan elimination. Return its largest trace."""
-    size, _, faces, n, _ = blocks.shape
-    work, factor, largest = np.empty((size, size, n)), np.empty(n), 0.0
+    zeros = np.zeros(n, x.dtype)
     for face in range(faces):
         for j in range(n):
             for k in range(size):
+                row, wanted = rows[k], rhs[k, face, j]
+                squared_row(x[k], borders, face, j, ring[k], row)
                 for other in range(size):
-                    shift = LAPLACIAN_BOUND if k == other else 0.0
-                    for i in range(n):
-                        work[k, other, i] = blocks[k, other, face, j, i] + shift
-            for pivot in range(size):
-                for i in range(n):
-                    factor[i], work[pivot, pivot, i] = 1 / work[pivot, pivot, i], 1.0
-                for other in range(size):
-                    for i in range(n):
-                        work[pivot, other, i] *= factor[i]
-                for k in range(size):
-                    if k == pivot:
-                        continue
-                    for i in range(n):
-                        factor[i], work[k, pivot, i] = work[k, pivot, i], 0.0
-                    for other in range(size):
+                    if other != k:
+                        entry, value = blocks[k, other, face, j], x[other, face, j]
                         for i in range(n):
-                            work[k, other, i] -= factor[i] * work[pivot, other, i]
-            factor[:] = 0.0
-            for k in range(size):
+                            row[i] += entry[i] * value[i]
+                entry, value = blocks[k, k, face, j], x[k, face, j]
                 for i in range(n):
-                    factor[i] += work[k, k, i]
-                for other in range(size):
-                    for i in range(n):
-                        out[k, other, face, j, i] = work[k, other, i]
-            for i in range(n):
-                largest = max(largest, factor[i])
-    return largest
+                    row[i] = wanted[i] - row[i] - entry[i] * value[i]
+            for k in range(size):
+                start = x[k, face, j] if keep else zeros
+                _add_product_row(start, factor, scaling, rows, k, face, j, out[k, face, j])
 
 
 @kernel
-def prolong(coarse: np.ndarray, borders: np.ndarray, x: np.ndarray) -> None:
-    """x ← x + P coarse: half the parent pixel, and a quarter of each of its two nearest neighbours.
+def invert_blocks(blocks: np.ndarray, shift: float, face: int, out: np.ndarray) -> float:
+    """out ← (shift + H)⁻¹ on one face, by Gauss-Jordan elimination. Return its largest trace."""
+    size, _, _, n, _ = blocks.shape
+    factor, traces = np.empty(n, out.dtype), np.zeros(n, out.dtype)
+    one = out.dtype.type(1)
+    for j in range(n):
+        for k in range(size):
+            for other in range(size):
+                entry, given = out[k, other, face, j], blocks[k, other, face, j]
+                added = out.dtype.type(shift if k == other else 0)
+                for i in range(n):
+                    entry[i] = given[i] + added
+        for pivot in range(size):
+            entry = out[pivot, pivot, face, j]
+            for i in range(n):
+                factor[i], entry[i] = one / entry[i], one
+            for other in range(size):
+                entry = out[pivot, other, face, j]
+                for i in range(n):
+                    entry[i] *= factor[i]
+            for k in range(size):
+                if k == pivot:
+                    continue
+                entry = out[k, pivot, face, j]
+                for i in range(n):
+                    factor[i], entry[i] = entry[i], 0
+                for other in range(size):
+                    entry, given = out[k, other, face, j], out[pivot, other, face, j]
+                    for i in range(n):
+                        entry[i] -= factor[i] * given[i]
+        factor[:] = 0
+        for k in range(size):
+            add_scaled(factor, one, out[k, k, face, j])
+        for i in range(n):
+            traces[i] = max(traces[i], factor[i])
+    return traces.max()
 
-    Repeated, this tends to a C¹ spline, as D² needs. It uses no diagonal neighbour, so it also
-    works where only three faces meet. `borders` is the coarse grid's table.
+
+@kernel
+def prolong(coarse: np.ndarray, borders: np.ndarray, damping: np.ndarray, x: np.ndarray) -> None:
+    """x ← x + damping · P coarse. `borders` is the coarse grid's table.
+
+    P takes half of the parent pixel, and a quarter of each of its two nearest neighbours. Repeated,
+    that tends to a C¹ spline, as D² needs. It uses no diagonal neighbour, so it also works where
+    only three faces meet.
     """
     size, faces, n, _ = coarse.shape
     row, beside = np.empty(n + 2, x.dtype), np.empty(n, x.dtype)
+    fine, start = np.empty((size, 2 * n), x.dtype), np.empty(2 * n, x.dtype)
     half, quarter = x.dtype.type(0.5), x.dtype.type(0.25)
-    for k in range(size):
-        flat = coarse[k].reshape(-1)
-        for face in range(faces):
-            for fine_j in range(2 * n):
-                j = fine_j // 2
-                near = j + (1 if fine_j % 2 else -1)
-                own, target = coarse[k, face, j], x[k, face, fine_j]
+    for face in range(faces):
+        for fine_j in range(2 * n):
+            j = fine_j // 2
+            near = j + (1 if fine_j % 2 else -1)
+            for k in range(size):
+                flat, own, target = coarse[k].reshape(-1), coarse[k, face, j], fine[k]
                 row[0], row[n + 1] = flat[borders[face, 0, j]], flat[borders[face, 1, j]]
                 for i in range(n):
                     row[i + 1] = own[i]
@@ -169,8 +169,13 @@ def prolong(coarse: np.ndarray, borders: np.ndarray, x: np.ndarray) -> None:
                         beside[i] = flat[borders[face, 2 if near < 0 else 3, i]]
                 for i in range(n):
                     shared = half * own[i] + quarter * other[i]
-                    target[2 * i] += shared + quarter * row[i]
-                    target[2 * i + 1] += shared + quarter * row[i + 2]
+                    target[2 * i] = shared + quarter * row[i]
+                    target[2 * i + 1] = shared + quarter * row[i + 2]
+            for k in range(size):
+                target = x[k, face, fine_j]
+                for i in range(2 * n):
+                    start[i] = target[i]
+                _add_product_row(start, 1.0, damping, fine, k, face, fine_j, target)
 
 
 @kernel

@@ -1,7 +1,11 @@
-"""A multigrid cycle that approximates (D² + H)⁻¹, with no matrix stored on any but the last grid.
+"""A multigrid V-cycle that approximates (D² + H)⁻¹, with a matrix stored on the last grid only.
 
-Each coarser grid has the same stencil, and H summed over its pixels. That operator is never below
-the Galerkin one, so no correction overshoots, and the cycle is symmetric and positive definite.
+Each coarser grid has the same stencil, and H summed over its pixels. The cycle is symmetric and
+positive definite, as conjugate gradients need.
+
+At the edge of a mask H jumps from huge to zero. Summed as it is, it would pin the coarse grids ever
+further into the gap, and the iterations would triple. So a correction is damped by c / (c + H),
+which keeps it out of pixels that the data already fix, and the coarse grid sees cH / (c + H).
 """
 
 import math
@@ -9,91 +13,55 @@ import math
 import numpy as np
 
 from cmbexplorer.solvers import grid_kernels as kernels
-from cmbexplorer.solvers import stencil
-from cmbexplorer.solvers.system import EPSILON, LAPLACIAN_BOUND, Check, System, chebyshev_nodes, mix
+from cmbexplorer.solvers import stencil, vectors
+from cmbexplorer.solvers.system import (
+    EPSILON,
+    LAPLACIAN_BOUND,
+    Check,
+    System,
+    Traits,
+    chebyshev_nodes,
+    mix,
+)
 
 DENSE_UNKNOWNS = 200  # a grid this small is inverted
-ROUGH = 1 / 16  # modes that a coarser grid cannot hold have (64 + H)⁻¹(D² + H) from this to 1
+ROUGH = 1 / 12  # the smoother damps the eigenvalues of (64 + H)⁻¹(D² + H) from this to 1
 SMOOTHING_DEGREE = 3
 POLYNOMIAL_ERROR = 0.03  # where H is so large that smoothing alone solves a grid
-VISITS = 2
+DAMPING = 3.0  # c; 2 to 4 serve alike
 
 
-class Grid:
-    """The operator D² + H on one grid, and the coarser grids below it.
+class Preconditioner:
+    """One cycle for the decoupled components in `group`, whose H is `blocks`: (b, b, F, n, n).
 
-    Parameters
-    ----------
-    blocks
-        H in each pixel: (b, b, F, n, n).
-    borders
-        As in `stencil`.
-    check
-        Called between passes; raises after a cancel.
+    A cycle only has to be near the answer, so it runs in float32, at twice the speed, wherever that
+    can hold H: not for blocks, whose entries cancel, and not at extreme scales.
     """
 
-    def __init__(self, blocks: np.ndarray, borders: np.ndarray, check: Check, visits: int) -> None:
-        self.blocks, self.borders, self._check, self._visits = blocks, borders, check, visits
-        shape = blocks.shape[1:]
-        self._dense = self._coarser = None
-        if math.prod(shape) <= DENSE_UNKNOWNS or shape[-1] == 1:
-            self._dense = _dense_inverse(blocks, borders)
-            return
-        check()
-        self._inverse = np.empty_like(blocks)
-        lowest = 1 - LAPLACIAN_BOUND * kernels.invert_blocks(blocks, self._inverse)
-        self._work = np.empty(shape, blocks.dtype)
-        if lowest >= ROUGH:
-            self._omegas = _chebyshev_steps(lowest, _degree_for(lowest))
-            return
-        self._omegas = _chebyshev_steps(ROUGH, SMOOTHING_DEGREE)
-        half = (*shape[:2], shape[2] // 2, shape[3] // 2)
-        summed = np.empty((len(blocks), *half), blocks.dtype)
-        for row, target in zip(blocks, summed, strict=True):
-            check()
-            kernels.restrict(row, borders, target)
-        self._coarser = Grid(summed, stencil.coarser_borders(borders), check, visits)
-        self._coarse_rhs, self._coarse_x = np.empty((2, *half), blocks.dtype)
+    def __init__(self, group: slice, blocks: np.ndarray, borders: np.ndarray, check: Check) -> None:
+        self.group, self.blocks, self.borders = group, blocks, borders
+        narrow = len(blocks) == 1 and blocks.mean() > 1e-9 and blocks.max() < 1e14
+        dtype = np.float32 if narrow else np.float64
+        self._grid = _Grid(blocks.astype(dtype, copy=False), borders, check)
 
-    def cycle(self, rhs: np.ndarray, out: np.ndarray, from_zero: bool = True) -> None:
-        """Set `out` to about (D² + H)⁻¹ `rhs`, starting from zero or from what `out` holds."""
-        if self._dense is not None:
-            out[...] = (self._dense @ rhs.ravel()).reshape(out.shape)
-            return
-        # Each step writes to the other of two arrays, and the last must write to `out`.
-        odd = self._coarser is None and len(self._omegas) % 2
-        x, spare = (self._work, out) if odd else (out, self._work)
-        x, spare = self._smooth(x, spare, rhs, from_zero)
-        if coarser := self._coarser:
-            kernels.residual(x, rhs, self.blocks, self.borders, spare)
-            kernels.restrict(spare, self.borders, self._coarse_rhs)
-            for visit in range(self._visits if coarser._coarser else 1):
-                coarser.cycle(self._coarse_rhs, self._coarse_x, from_zero=visit == 0)
-            kernels.prolong(self._coarse_x, coarser.borders, x)
-            self._smooth(x, spare, rhs, False)
-
-    def _smooth(
-        self, x: np.ndarray, spare: np.ndarray, rhs: np.ndarray, from_zero: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        for omega in self._omegas:
-            self._check()
-            kernels.relax(x, rhs, self.blocks, self._inverse, self.borders, omega, from_zero, spare)
-            x, spare, from_zero = spare, x, False
-        return x, spare
+    def apply(self, r: np.ndarray, out: np.ndarray) -> None:
+        """Set `out` to about (D² + H)⁻¹ r."""
+        scale = math.sqrt(vectors.dot(r.ravel(), r.ravel())) or 1.0
+        vectors.copy_scaled(self._grid.rhs, 1 / scale, r)
+        vectors.copy_scaled(out, scale, self._grid.cycle())
 
 
-def grids_for(system: System, check: Check) -> list[tuple[slice, Grid]]:
-    """Return the decoupled components that must be solved together, each group with its grid.
+def preconditioners(system: System, check: Check) -> list[Preconditioner]:
+    """Return a preconditioner for each group of components that must be solved together.
 
     With one pattern of noise each component stands alone. A pattern for each channel ties them
     together again, in each pixel.
     """
     size, borders = system.shape[0], stencil.borders_of(system)
     weights = np.ones((1, *system.shape[1:])) if system.weights is None else system.weights
-    visits = 1 if weights.min() > 0 else VISITS
     if len(weights) == 1:
         return [
-            (slice(k, k + 1), Grid(rho * weights[None], borders, check, visits))
+            Preconditioner(slice(k, k + 1), rho * weights[None], borders, check)
             for k, rho in enumerate(system.basis.rho)
         ]
     columns = system.mixing @ system.basis.to_sources
@@ -101,17 +69,84 @@ def grids_for(system: System, check: Check) -> list[tuple[slice, Grid]]:
     for k in range(size):
         check()
         mix(columns.T * columns[:, k] * system.precision, weights, blocks[k])
-    return [(slice(0, size), Grid(blocks, borders, check, visits))]
+    return [Preconditioner(slice(0, size), blocks, borders, check)]
 
 
-def _chebyshev_steps(lowest: float, degree: int) -> list[float]:
-    """Return the step lengths that together damp the eigenvalues from `lowest` to 1 the most."""
-    return (1 / chebyshev_nodes(lowest, 1, degree)).tolist()
+def stored_maps(traits: Traits) -> float:
+    """Return how many float64 maps the preconditioners hold for each source."""
+    # H, two inverses and three maps on each grid; the grids together are 4/3 of the finest.
+    if traits.noise == "channels":
+        return (3 * traits.sources + 3) * 4 / 3
+    return 1 + 6 * 4 / 3 / 2
 
 
-def _degree_for(lowest: float) -> int:
-    rate = math.acosh((1 + lowest) / max(1 - lowest, EPSILON))
-    return math.ceil(math.acosh(1 / POLYNOMIAL_ERROR) / rate)
+class _Grid:
+    """D² + H on one grid, and the coarser grids below it."""
+
+    def __init__(self, blocks: np.ndarray, borders: np.ndarray, check: Check) -> None:
+        self._blocks, self._borders, self._check = blocks, borders, check
+        shape = blocks.shape[1:]
+        self.rhs, self._x, self._spare = (np.empty(shape, blocks.dtype) for _ in range(3))
+        self._dense: np.ndarray | None = None
+        self._coarser: _Grid | None = None
+        if math.prod(shape) <= DENSE_UNKNOWNS or shape[-1] == 1:
+            self._dense = _dense_inverse(blocks, borders)
+            return
+        self._inverse, largest = self._shifted_inverse(LAPLACIAN_BOUND)
+        lowest = 1 - LAPLACIAN_BOUND * largest
+        if lowest >= ROUGH:
+            rate = math.acosh((1 + lowest) / max(1 - lowest, EPSILON))
+            degree = math.ceil(math.acosh(1 / POLYNOMIAL_ERROR) / rate)
+            self._steps = 1 / chebyshev_nodes(lowest, 1, degree)
+            return
+        self._steps = 1 / chebyshev_nodes(ROUGH, 1, SMOOTHING_DEGREE)
+        self._damping, _ = self._shifted_inverse(DAMPING)
+        self._damping *= DAMPING
+        summed = np.empty((*blocks.shape[:3], shape[2] // 2, shape[3] // 2), blocks.dtype)
+        for column, target in zip(blocks, summed, strict=True):
+            check()
+            kernels.multiply(self._damping, 1.0, column, self._x)
+            kernels.restrict(self._x, borders, target)
+        self._coarser = _Grid(_symmetric(summed), stencil.coarser_borders(borders), check)
+
+    def cycle(self) -> np.ndarray:
+        """Return about (D² + H)⁻¹ `rhs`, in an array that the next cycle overwrites."""
+        if self._dense is not None:
+            self._x[...] = (self._dense @ self.rhs.ravel()).reshape(self._x.shape)
+            return self._x
+        kernels.multiply(self._inverse, self._steps[0], self.rhs, self._x)  # the step from zero
+        self._smooth(self._steps[1:])
+        if coarser := self._coarser:
+            self._relax(False, 1.0, self._damping)  # the damped residual
+            kernels.restrict(self._spare, self._borders, coarser.rhs)
+            kernels.prolong(coarser.cycle(), coarser._borders, self._damping, self._x)
+            self._smooth(self._steps)
+        return self._x
+
+    def _smooth(self, steps: np.ndarray) -> None:
+        for step in steps:
+            self._relax(True, step, self._inverse)
+            self._x, self._spare = self._spare, self._x
+
+    def _relax(self, keep: bool, factor: float, scaling: np.ndarray) -> None:
+        self._check()
+        operator = self.rhs, self._blocks, self._borders
+        kernels.relax(self._x, keep, factor, scaling, *operator, self._spare)
+
+    def _shifted_inverse(self, shift: float) -> tuple[np.ndarray, float]:
+        """Return (shift + H)⁻¹ in each pixel, and a bound on its eigenvalues."""
+        inverse, largest = np.empty_like(self._blocks), 0.0
+        for face in range(self._blocks.shape[2]):
+            self._check()
+            largest = max(largest, kernels.invert_blocks(self._blocks, shift, face, inverse))
+        return inverse, largest
+
+
+def _symmetric(blocks: np.ndarray) -> np.ndarray:
+    """Mirror, in place, the entries that came from the smaller of their two columns of H."""
+    for k in range(len(blocks)):
+        blocks[k, k + 1 :] = blocks[k + 1 :, k]
+    return blocks
 
 
 def _dense_inverse(blocks: np.ndarray, borders: np.ndarray) -> np.ndarray:

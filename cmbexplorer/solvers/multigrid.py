@@ -8,8 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cmbexplorer.solvers import accuracy, grid_kernels, vectors
-from cmbexplorer.solvers.grids import Grid, grids_for
+from cmbexplorer.solvers import accuracy, grid_kernels, grids, vectors
 from cmbexplorer.solvers.system import (
     Check,
     Solver,
@@ -24,19 +23,19 @@ from cmbexplorer.threads import parallel_map
 
 
 def _preconditioned_cg(
-    grid: Grid, x: np.ndarray, r: np.ndarray, errors: np.ndarray
+    cycle: grids.Preconditioner, x: np.ndarray, r: np.ndarray, errors: np.ndarray
 ) -> Iterator[bool]:
     """Improve x and its residual r in place, and put each component's error into `errors`."""
     z, p = np.empty_like(r), np.zeros_like(r)
     rz = np.inf
     while True:
-        grid.cycle(r, z)
+        cycle.apply(r, z)
         errors[:] = [np.sqrt(vectors.dot(row, row)) for row in z.reshape(len(z), -1)]
         yield True
         rz, rz_old = vectors.dot(r.ravel(), z.ravel()), rz
         vectors.redirect(p, rz / rz_old, z)
         q = z  # z is not needed again before the next cycle
-        pq = grid_kernels.apply(p, grid.blocks, grid.borders, q)
+        pq = grid_kernels.apply(p, cycle.blocks, cycle.borders, q)
         if not (rz > 0 and pq > 0):
             return
         vectors.advance(x, r, rz / pq, p, q)
@@ -54,8 +53,8 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     yield Step("right-hand side", float(first > 0), float(first > 0), write)
     errors = np.zeros(size)
     groups = [
-        (group, _preconditioned_cg(grid, x[group], r[group], errors[group]))
-        for group, grid in grids_for(system, check)
+        (cycle.group, _preconditioned_cg(cycle, *(a[cycle.group] for a in (x, r, errors))))
+        for cycle in grids.preconditioners(system, check)
     ]
     threads = None if x[0].size >= 2**14 else 1
 
@@ -73,10 +72,7 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
 
 
 def _workspace(traits: Traits) -> float:
-    block = traits.sources if traits.noise == "channels" else 1
-    # x, r, z and p; then H, its smoother and a work map on each grid, and two maps between grids
-    maps = 4 + (2 * block + 1) * 4 / 3 + 2 / 3
-    return 8 * traits.part_pixels * traits.sources * maps
+    return 8 * traits.part_pixels * traits.sources * (4 + grids.stored_maps(traits))  # x, r, z, p
 
 
 SOLVER = Solver(

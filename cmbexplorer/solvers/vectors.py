@@ -15,6 +15,14 @@ def add_scaled(out: np.ndarray, factor: float, x: np.ndarray) -> None:
 
 
 @kernel
+def copy_scaled(out: np.ndarray, factor: float, x: np.ndarray) -> None:
+    """out ← factor x, from either precision to either."""
+    out, x = out.reshape(-1), x.reshape(-1)
+    for i in range(len(out)):
+        out[i] = factor * x[i]
+
+
+@kernel
 def dot(x: np.ndarray, y: np.ndarray) -> float:
     """Return xᵀy, for 1-D arrays."""
     total = 0.0
