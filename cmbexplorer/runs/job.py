@@ -234,5 +234,6 @@ def _without_frames(error: BaseException) -> BaseException:
         text = "".join(traceback.format_exception(error))
         error.add_note(f"In the background:\n{text}")
         log.error("A job failed.\n%s", text)
+    traceback.clear_frames(error.__traceback__)  # a thread pool's futures tie them in a cycle
     error.__cause__ = error.__context__ = None
     return error.with_traceback(None)

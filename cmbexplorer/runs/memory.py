@@ -9,6 +9,8 @@ from pathlib import Path
 
 import psutil
 
+from cmbexplorer.solvers import superlu
+
 HERE = "this process"
 
 
@@ -23,6 +25,16 @@ class MemorySample:
 def resident() -> int:
     """Return the resident bytes of this process."""
     return psutil.Process().memory_info().rss
+
+
+def footprint() -> int:
+    """Return the resident bytes of this process, and of the processes that factorise for it."""
+    size = resident()
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):  # it has just ended
+            if superlu.__file__ in child.cmdline():
+                size += child.memory_info().rss
+    return size
 
 
 def machine_limit() -> int:
@@ -56,7 +68,12 @@ def room(limit: int) -> int:
 
 
 def give_back() -> None:
-    """Collect reference cycles, and return to the system what glibc's arenas keep after `free`."""
+    """Collect reference cycles, and `trim`."""
     gc.collect()
+    trim()
+
+
+def trim() -> None:
+    """Return to the system what glibc's arenas keep after `free`."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -4,7 +4,7 @@ import itertools
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,12 +31,13 @@ class Owner:
 
 @dataclass(eq=False)
 class Ticket:
-    """A job, its work, and the bytes by which the work may grow the process."""
+    """A job, its work, the bytes by which that may grow the process, and the skies it uses."""
 
     owner: Owner
     job: Job[Any]
     work: Callable[[Monitor], Any] | None
     need: Callable[[], float]
+    skies: tuple[Hashable, ...] = ()
     reserved: float = 0.0
     started: float = 0.0
     resident_at_start: int = 0
@@ -61,14 +62,20 @@ class Queue:
         self._ticking = False
         self._tidy_at: float | None = None
 
-    def add(self, ticket: Ticket) -> None:
-        """Start or queue a job. Raise `ValueError` if the queue is full."""
+    def add(self, ticket: Ticket, *, bounded: bool = True) -> None:
+        """Start or queue a job. Raise `ValueError` if the queue is full and `bounded`."""
         with self._lock:
-            if sum(not waiting.job.cancelled() for waiting in self._waiting) >= MAX_WAITING:
+            if bounded and sum(not t.job.cancelled() for t in self._waiting) >= MAX_WAITING:
                 raise ValueError(f"{MAX_WAITING} runs are waiting already: try again in a moment.")
             self._waiting.append(ticket)
             self._dispatch()
             self._keep_ticking()
+
+    def wants(self, sky: Hashable) -> bool:
+        """Whether a job that has not been cancelled uses the sky with this key, or will."""
+        with self._lock:
+            tickets = self._waiting + self._running
+        return any(sky in ticket.skies and not ticket.job.cancelled() for ticket in tickets)
 
     def tidy_soon(self) -> None:
         """Give freed memory back to the system shortly, once for many requests."""
@@ -175,7 +182,7 @@ class Queue:
                 return False
             if tidy := self._tidy_at is not None and time.monotonic() >= self._tidy_at:
                 self._tidy_at = None
-        sample = memory.MemorySample(memory.HERE, memory.resident())
+        sample = memory.MemorySample(memory.HERE, memory.footprint())
         for job in jobs:
             job.record(sample)
             job.announce()

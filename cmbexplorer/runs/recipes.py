@@ -3,24 +3,40 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from cmbexplorer import checks
 from cmbexplorer.progress import Monitor
+from cmbexplorer.sky.description import Description, describe
 from cmbexplorer.sky.healpix import MAX_LEVEL
+from cmbexplorer.sky.instruments import INSTRUMENTS
+from cmbexplorer.sky.loading import load
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sky.simulation import simulate
 from cmbexplorer.solvers.system import noise_kind
 
 
 @dataclass(frozen=True)
 class Outline:
-    """The size of a sky. `noise` is as in `Traits`, and `truths` counts its true sources."""
+    """The size of a sky.
+
+    `noise` is as in `Traits`. `truths` counts its true sources, and `originals` the maps of the sky
+    from which it is masked, which stays in memory beside it. `read` is the number of pixels in the
+    largest file that is yet to be read; `noise` is then the most that the headers allow.
+    """
 
     level: int
     channels: int
     noise: str = "uniform"
     truths: int = 0
+    originals: int = 0
+    read: int = 0
+
+    @property
+    def weights(self) -> int:
+        """The number of maps of weights."""
+        return {"uniform": 0, "channels": self.channels}.get(self.noise, 1)
 
 
 def outline_of(obs: Observation) -> Outline:
@@ -43,8 +59,6 @@ class Simulated:
     shared = True
 
     def outline(self) -> Outline:
-        from cmbexplorer.sky.instruments import INSTRUMENTS
-
         instrument = INSTRUMENTS[checks.choice("instrument", self.instrument, INSTRUMENTS)]
         return Outline(
             checks.integer("level", self.level, 0, MAX_LEVEL),
@@ -59,8 +73,6 @@ class Simulated:
         return replace(self, model=replace(self.model, phi=1.0, geometry="faces"))
 
     def make(self, monitor: Monitor) -> Observation:
-        from cmbexplorer.sky.simulation import simulate
-
         return simulate(**vars(self), monitor=monitor)
 
 
@@ -86,14 +98,33 @@ class Loaded:
     max_bytes: int | None = field(default=None, kw_only=True)
     shared: bool = field(default=False, kw_only=True)
 
+    def describe(self) -> Description:
+        """Read the headers, unless `source` is a description already."""
+        return describe(self.source, root=self.root, max_bytes=self.max_bytes)
+
     def outline(self) -> Outline:
-        raise ValueError("Reading files is not available yet.")
+        sky = self.describe()
+        if sky.problems:
+            raise ValueError("\n".join(sky.problems))
+        noise = "mask" if sky.mask else "uniform"
+        if replace(sky, mask=None).uneven_noise:
+            noise = "channels"
+        largest = max(12 * (reading.nside or 0) ** 2 for reading in sky.readings)
+        return Outline(min(self._level(sky), sky.max_level), len(sky.channels), noise, read=largest)
 
     def key(self) -> Hashable:
-        return self
+        sky = self.describe()
+        # A description that was made earlier does not know of later changes.
+        stamps = tuple((status.st_size, status.st_mtime_ns) for status in map(Path.stat, sky.files))
+        return sky, stamps, self._level(sky)
 
     def make(self, monitor: Monitor) -> Observation:
-        raise ValueError("Reading files is not available yet.")
+        return load(self.describe(), self.level, monitor=monitor)
+
+    def _level(self, sky: Description) -> int:
+        """Return the level to be loaded. One that the maps lack is left for `load` to explain."""
+        level = sky.default_level if self.level is None else self.level
+        return checks.integer("level", level, 0, MAX_LEVEL)
 
 
 @dataclass(frozen=True)
@@ -113,7 +144,7 @@ class Given:
         return self
 
     def make(self, monitor: Monitor) -> Observation:
-        return self.obs if self.level in (None, self.obs.level) else self.obs.at_level(self.level)
+        return self.obs.at_level(self.outline().level)
 
 
 @dataclass(frozen=True)
@@ -129,8 +160,9 @@ class Masked:
 
     def outline(self) -> Outline:
         outline = self.sky.outline()
-        if checks.number("galactic_cut", self.galactic_cut, 0, 90) and outline.noise != "channels":
-            return replace(outline, noise="mask")
+        if checks.number("galactic_cut", self.galactic_cut, 0, 90):
+            noise = "channels" if outline.noise == "channels" else "mask"
+            return replace(outline, noise=noise, originals=outline.channels + outline.weights)
         return outline
 
     def key(self) -> Hashable:
@@ -138,3 +170,12 @@ class Masked:
 
 
 Recipe = Simulated | Loaded | Given | Masked
+
+
+def pinned(sky: Recipe | Observation) -> Recipe:
+    """Return a recipe that will not need to read headers again."""
+    if isinstance(sky, Masked):
+        return replace(sky, sky=cast("Simulated | Loaded | Given", pinned(sky.sky)))
+    if isinstance(sky, Loaded):
+        return replace(sky, source=sky.describe())
+    return Given(sky) if isinstance(sky, Observation) else sky

@@ -2,19 +2,19 @@
 
 import atexit
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from typing import Any, TypeGuard, TypeVar
 
 from cmbexplorer.inference import separation
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import UNWATCHED, Monitor
-from cmbexplorer.runs import budget
+from cmbexplorer.runs import budget, remote
 from cmbexplorer.runs.cache import SkyCache
+from cmbexplorer.runs.cluster import Cluster, Worker
 from cmbexplorer.runs.job import Job
 from cmbexplorer.runs.queue import Owner, Queue, Ticket
-from cmbexplorer.runs.recipes import Given, Masked, Recipe, outline_of
+from cmbexplorer.runs.recipes import Given, Masked, Recipe, outline_of, pinned
 from cmbexplorer.runs.settings import Settings, read_settings
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
@@ -35,26 +35,34 @@ class Service:
         self.skies = SkyCache(SHARED_SKIES, CACHE_SHARE * self.memory_limit)
         self.queue = Queue(self.memory_limit, self.skies.clear)
         self._lock = threading.Lock()
-        self._wishes: WeakKeyDictionary[Job[Any], set[Hashable]] = WeakKeyDictionary()
+        self._clusters: dict[object, Cluster] = {}
 
     def open_page(self) -> "Page":
         """Return a new handle, to be closed with its page."""
         return Page(self)
 
-    def note_wish(self, job: Job[Any], keys: set[Hashable]) -> None:
-        """Note the skies that a job will ask for."""
+    def cluster(self, target: Any) -> Cluster:
+        """Return the one connection to "local", an address or a Client."""
+        cluster = Cluster(target)
         with self._lock:
-            self._wishes[job] = keys
+            return self._clusters.setdefault(target, cluster)
 
-    def is_wanted(self, key: Hashable) -> bool:
-        """Whether a job that is still alive has asked for this sky, or will."""
-        with self._lock:
-            wishes = list(self._wishes.items())
-        return any(key in keys and not (job.cancelled() or job.done()) for job, keys in wishes)
+    def executor(self, obs: Observation, cluster: object) -> driver.Executor:
+        """Return what solves the systems of `obs` on a cluster, or for None on threads."""
+        return (
+            driver.solve if cluster is None else partial(remote.solve, self.cluster(cluster), obs)
+        )
+
+    def workers(self) -> list[Worker]:
+        """Return the workers of the configured cluster as last seen: none until it is used."""
+        cluster = self._clusters.get(self.settings.cluster)
+        return cluster.workers() if cluster else []
 
     def close(self) -> None:
-        """Stop all work."""
+        """Stop all work, and close the clusters."""
         self.queue.stop()
+        for cluster in list(self._clusters.values()):
+            cluster.close()
 
 
 class Page:
@@ -87,15 +95,14 @@ class Page:
         on_change: Callable[[Job[Result]], object] | None = None,
     ) -> Job[Result]:
         """Make or find a sky, and separate it. `watch` emits `Frame`s, and always uses threads."""
-        recipe = Given(sky) if isinstance(sky, Observation) else sky
-        remote = on_cluster and not watch
+        cluster = self.service.settings.cluster if on_cluster and not watch else None
         admit = partial(
             budget.admit,
             model=model,
             solver=solver,
             settings=self.service.settings,
             watch=watch,
-            remote=remote,
+            cluster=cluster,
         )
 
         def work(monitor: Monitor) -> Result:
@@ -103,24 +110,29 @@ class Page:
             admit(outline_of(obs))  # files may hold gaps that their headers do not tell of
             method = separation.plan(obs, model, solver, rtol, maxiter)
             monitor.stage("Solving")
-            executor = driver.solve_in_lockstep if watch else driver.solve
+            executor = driver.solve_in_lockstep if watch else self.service.executor(obs, cluster)
             return separation.run(obs, model, method, monitor, executor)
 
         job = Job(on_change)
         try:
-            needed, key = admit(recipe.outline()), recipe.key()
+            if on_cluster and self.service.settings.cluster is None:
+                raise ValueError("No cluster is configured: start the server with --cluster.")
+            recipe = pinned(sky)
+            base = recipe.sky if isinstance(recipe, Masked) else recipe
+            needed, keys = admit(recipe.outline()), (recipe.key(), base.key())
         except (ValueError, OSError) as error:
-            self._enter(lane, job, partial(job.fail, error))
+            self.cancel(lane)
+            job.fail(error)
             return job
+        cache, unmasked = self._cache_for(recipe), budget.sky_bytes(base.outline())
 
         def need() -> float:
-            exists = key in self._cache_for(recipe) or isinstance(sky, Observation)
-            return needed.solve + (0 if exists else needed.sky)
+            sky_exists, base_exists = (_is_at_hand(key) or key in cache for key in keys)
+            if sky_exists:
+                return needed.solve
+            return needed.sky - unmasked + needed.solve if base_exists else needed.growth
 
-        self.service.note_wish(job, {key, recipe.sky.key() if isinstance(recipe, Masked) else key})
-        self._enter(
-            lane, job, partial(self.service.queue.add, Ticket(self._owner, job, work, need))
-        )
+        self._enter(lane, Ticket(self._owner, job, work, need, keys))
         return job
 
     def start(
@@ -133,16 +145,19 @@ class Page:
     ) -> Job[Value]:
         """Run ``work(monitor)``, which may grow the process by `memory` bytes."""
         job = Job(on_change)
-        ticket = Ticket(self._owner, job, work, lambda: memory)
-        self._enter(lane, job, partial(self.service.queue.add, ticket))
+        self._enter(lane, Ticket(self._owner, job, work, lambda: memory))
         return job
 
     def observe(self, recipe: Recipe, monitor: Monitor = UNWATCHED) -> Observation:
         """Return a sky from the cache, or make it. This blocks, so it is for use inside work."""
+        if isinstance(recipe, Masked) and not recipe.galactic_cut:
+            recipe = recipe.sky
+        if _is_at_hand(recipe):
+            return recipe.obs
         key = recipe.key()
         # A slider that moves replaces the job, and the new job needs the same sky.
         patient = Monitor(
-            monitor.emit, lambda: monitor.cancelled() and not self.service.is_wanted(key)
+            monitor.emit, lambda: monitor.cancelled() and not self.service.queue.wants(key)
         )
 
         def make() -> Observation:
@@ -150,8 +165,6 @@ class Page:
                 return self.observe(recipe.sky, patient).masked(galactic_cut=recipe.galactic_cut)
             return recipe.make(patient)
 
-        if isinstance(recipe, Masked) and not recipe.galactic_cut:
-            return self.observe(recipe.sky, monitor)
         obs = self._cache_for(recipe).get(key, make, monitor)
         monitor.check()
         return obs
@@ -165,7 +178,8 @@ class Page:
 
     def close(self) -> None:
         """Cancel the page's work, and give back its memory. Any later job is cancelled at once."""
-        self._closed = True
+        with self._lock:
+            self._closed = True
         self.cancel()
         self._lanes, self._skies = {}, SkyCache(0, 0)
         self.service.queue.tidy_soon()
@@ -173,17 +187,24 @@ class Page:
     def _cache_for(self, recipe: Recipe) -> SkyCache:
         return self.service.skies if recipe.shared else self._skies
 
-    def _enter(self, lane: str, job: Job[Any], begin: Callable[[], None]) -> None:
+    def _enter(self, lane: str, ticket: Ticket) -> None:
+        job = ticket.job
         with self._lock:
             replaced = job if self._closed else self._lanes.get(lane)
             if not self._closed:
                 self._lanes[lane] = job
-        if replaced:
-            replaced.cancel()
         try:
-            begin()
+            if replaced is not job:
+                # It joins before the older one leaves, so that a sky in the making stays wanted.
+                self.service.queue.add(ticket, bounded=replaced is None or replaced.done())
         except ValueError as error:
             job.fail(error)
+        if replaced:
+            replaced.cancel()
+
+
+def _is_at_hand(recipe: object) -> TypeGuard[Given]:
+    return isinstance(recipe, Given) and recipe.level in (None, recipe.obs.level)
 
 
 _lock = threading.Lock()
@@ -205,8 +226,9 @@ def configure(settings: Settings) -> Service:
 def _install(settings: Settings) -> Service:
     global _service
     if _service:
-        atexit.unregister(_service.close)
         _service.close()
+    else:
+        # Python joins the solvers' thread pools before it calls `atexit`, so this must come first.
+        getattr(threading, "_register_atexit", atexit.register)(lambda: shared().close())
     _service = Service(settings)
-    atexit.register(_service.close)
     return _service

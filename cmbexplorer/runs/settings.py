@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -71,7 +72,7 @@ def _level(text: str) -> int:
     return checks.integer("it", int(text) if text.isdecimal() else text, 0, MAX_LEVEL)
 
 
-_PARSERS = {
+_PARSERS: dict[str, Callable[[str], object]] = {
     "data_dir": _path,
     "sky": _path,
     "cluster": str,

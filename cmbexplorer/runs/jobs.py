@@ -1,0 +1,74 @@
+"""Separate in the background, on threads or on a Dask cluster."""
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from cmbexplorer.inference import separation
+from cmbexplorer.inference.result import Result
+from cmbexplorer.progress import Monitor
+from cmbexplorer.runs import budget, service
+from cmbexplorer.runs.job import Job, Value
+from cmbexplorer.runs.queue import Owner, Ticket
+from cmbexplorer.runs.recipes import outline_of
+from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.observation import Observation
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def submit(
+    obs: Observation,
+    model: Model | None = None,
+    solver: str = "auto",
+    cluster: "str | Client | None" = None,
+    *,
+    rtol: float = 1e-6,
+    maxiter: int | None = None,
+) -> Job[Result]:
+    """Start `separate` in the background, and return at once.
+
+    Bad arguments, and a solve that cannot fit in memory, raise `ValueError` here. A cluster that
+    fails raises it from ``job.result()``.
+
+    Parameters
+    ----------
+    obs, model, solver, rtol, maxiter
+        As for `separate`.
+    cluster
+        None solves on threads. "local" starts worker processes on this machine, which stay until
+        Python ends. An address such as "tcp://host:8786" joins a running scheduler. A
+        ``dask.distributed.Client`` is used as it is, and left open.
+
+    Returns
+    -------
+    A job with ``result(timeout=None)``, ``cancel()`` and ``done()``.
+    """
+    model = Model() if model is None else model
+    method = separation.plan(obs, model, solver, rtol, maxiter)
+    host = service.shared()
+    executor = host.executor(obs, cluster)
+    needed = budget.admit(outline_of(obs), model, solver, host.settings, cluster=cluster)
+    return launch(
+        lambda monitor: separation.run(obs, model, method, monitor, executor), needed.solve
+    )
+
+
+def launch(work: Callable[[Monitor], Value], memory: float) -> Job[Value]:
+    """Queue a script's work, which returns a result or a list of them and adds `memory` bytes."""
+    job: Job[Value] = _WarningJob()
+    service.shared().queue.add(Ticket(Owner(), job, work, lambda: memory), bounded=False)
+    return job
+
+
+class _WarningJob(Job[Value]):
+    """Warns of unconverged or missing maps where they are handed over, as `separate` does."""
+
+    def result(self, timeout: float | None = None) -> Value:
+        value = super().result(timeout)
+        results: list[Any] = value if isinstance(value, list) else [value]
+        for result in results:
+            for message in result.warnings:
+                warnings.warn(message, stacklevel=2)
+        return value

@@ -1,0 +1,238 @@
+import gc
+import shutil
+import threading
+import time
+import weakref
+from concurrent.futures import CancelledError
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import cmbexplorer as cx
+from cmbexplorer.progress import Frame, Progress
+from cmbexplorer.runs import job as job_module
+from cmbexplorer.runs import memory, queue, recipes, service
+from cmbexplorer.runs.recipes import Given, Loaded, Masked, Simulated
+from tests.runs.support import SLOW, Gate, wait_for
+
+MODEL = cx.Model()
+
+
+@pytest.fixture
+def simulations(monkeypatch):
+    """Counts the skies that are begun, and holds each at a gate."""
+    gate, simulate = Gate(), recipes.simulate
+    gate.count = 0
+
+    def held(**arguments):
+        gate.count += 1
+        gate(arguments["monitor"])
+        return simulate(**arguments)
+
+    monkeypatch.setattr(recipes, "simulate", held)
+    return gate
+
+
+def test_thirty_pages_share_one_sky_and_each_gets_its_own_maps(host, simulations):
+    models = [cx.Model(phi=10 ** (i / 4)) for i in range(30)]
+    jobs = [host.open_page().separate(Simulated(level=3, model=m), m) for m in models]
+    simulations.opened.set()
+    for job, model in zip(jobs, models, strict=True):
+        expected = cx.separate(cx.simulate(3), model)
+        np.testing.assert_array_equal(job.result(60).faces, expected.faces)
+    assert simulations.count == 1
+
+
+def test_a_moved_slider_does_not_restart_the_sky_and_the_older_result_never_appears(
+    host, simulations
+):
+    page, sky = host.open_page(), Masked(Simulated(level=2), 10)
+    older = page.separate(sky, MODEL)
+    assert simulations.entered.wait(60)
+    newer = page.separate(sky, cx.Model(phi=5))
+    assert older.status().state == "cancelled"
+    time.sleep(0.05)
+    simulations.opened.set()
+    assert newer.result(60).model.phi == 5
+    with pytest.raises(CancelledError):
+        older.result(60)
+    assert simulations.count == 1
+
+
+def test_a_sky_that_nobody_wants_stops_being_made(host, simulations):
+    page = host.open_page()
+    job = page.separate(Simulated(level=2), MODEL)
+    assert simulations.entered.wait(60)
+    page.close()
+    wait_for(job.done)
+    assert page.separate(Simulated(level=2), MODEL).cancelled()
+
+
+def test_the_shared_cache_is_bounded(host):
+    page = host.open_page()
+    skies = [Simulated(level=0, sky="white", seed=s) for s in range(service.SHARED_SKIES + 3)]
+    made = [weakref.ref(page.observe(sky)) for sky in skies]
+    assert [ref() is not None for ref in made] == [False] * 3 + [True] * service.SHARED_SKIES
+
+
+def test_a_sky_too_large_to_keep_is_found_while_in_use(configure, monkeypatch):
+    monkeypatch.setattr(service, "CACHE_SHARE", 1e-9)
+    page, sky = configure().open_page(), Simulated(level=2)
+    obs = page.observe(sky)
+    assert page.observe(sky) is obs
+    del obs
+    assert sky.key() not in page.service.skies
+
+
+def test_uploads_and_given_skies_stay_with_their_page(host, real_sky_file):
+    one, other = host.open_page(), host.open_page()
+    for sky in (Loaded(real_sky_file, 2), Masked(Given(cx.simulate(3), 2), 20)):
+        assert one.observe(sky) is one.observe(sky)
+        assert one.observe(sky) is not other.observe(sky)
+    public = Loaded(real_sky_file, 2, shared=True)
+    assert one.observe(public) is other.observe(public)
+
+
+def test_a_changed_file_is_never_served_stale(host, real_sky_file, tmp_path):
+    folder = shutil.copytree(real_sky_file.parent, tmp_path / "sky", copy_function=shutil.copyfile)
+    page, sky = host.open_page(), Loaded(folder / real_sky_file.name, 2, shared=True)
+    before, described = page.observe(sky), recipes.pinned(sky)
+    with fits.open(folder / "wmap_band_smth_imap_r7_9yr_K_v5.fits", "update", memmap=False) as file:
+        file[1].data.field(0)[:] *= 2
+    after = page.separate(sky, MODEL).result(60).obs
+    np.testing.assert_allclose(after.faces[0], 2 * before.faces[0])
+    with pytest.raises(ValueError, match="has changed since its header was read"):
+        page.separate(described, MODEL).result(60)
+
+
+def test_a_shared_sky_is_not_given_to_a_page_confined_elsewhere(host, real_sky_file, tmp_path):
+    page = host.open_page()
+    page.observe(Loaded(real_sky_file, 2, shared=True))
+    status = page.separate(Loaded(real_sky_file, 2, shared=True, root=tmp_path), MODEL).status()
+    assert status.state == "failed"
+    assert "outside" in status.error
+
+
+def test_closing_a_page_frees_its_arrays_without_the_collector(host):
+    gc.disable()
+    try:
+        page, obs = host.open_page(), cx.simulate(6, sky="white", hits="scan")
+        done = page.separate(Masked(Given(obs), 10), MODEL, lane="done")
+        arrays = [obs.faces, done.result(60).faces, done.result().obs.faces]
+        failed = page.start(
+            lambda monitor, obs=obs: cx.separate(obs, solver="spectral"), lane="bad"
+        )
+        running = page.separate(obs, **SLOW)
+        wait_for(lambda: failed.done() and running.status().solve)
+        references = [weakref.ref(array) for array in arrays]
+        del obs, arrays, done
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(memory, "give_back", lambda: None)
+            page.close()
+            wait_for(lambda: not any(ref() is not None for ref in references), 20)
+        assert (failed.status().state, running.status().state) == ("failed", "cancelled")
+    finally:
+        gc.enable()
+
+
+def test_owners_take_turns_and_see_their_place(host, monkeypatch):
+    monkeypatch.setattr(queue, "TURN", 1e9)
+    greedy, modest = host.open_page(), host.open_page()
+    gates = [Gate() for _ in range(5)]
+    jobs = [greedy.start(gate, lane=str(i)) for i, gate in enumerate(gates[:4])]
+    jobs.append(modest.start(gates[4], lane="solve"))
+    assert gates[0].entered.wait(60) and gates[1].entered.wait(60)
+    assert [job.status().place for job in jobs] == [0, 0, 2, 3, 1]
+    gates[0].opened.set()
+    assert gates[4].entered.wait(60)
+    wait_for(lambda: [job.status().place for job in jobs] == [0, 0, 1, 2, 0])
+    jobs[2].cancel()
+    wait_for(lambda: jobs[3].status().place == 1)
+    assert jobs[2].done() and not gates[2].entered.is_set()
+
+
+def test_long_and_large_runs_do_not_hold_up_a_small_one(host, monkeypatch):
+    monkeypatch.setattr(queue, "TURN", 0.05)
+    monkeypatch.setattr(queue, "LARGE", 1e6)
+    sizes = [2e6, 2e6, 0, 0]
+    jobs = [host.open_page().start(Gate(), lane="solve", memory=size) for size in sizes]
+    assert host.open_page().separate(Simulated(level=2), MODEL).result(60).converged
+    assert [job.status().state for job in jobs] == ["running", "queued", "running", "running"]
+
+
+def test_a_job_waits_for_promised_memory_and_is_refused_if_none_can_come(host, monkeypatch):
+    monkeypatch.setattr(memory, "room", lambda limit: 100e6)
+    monkeypatch.setattr(memory, "resident", lambda: 1)
+    first, page = Gate(), host.open_page()
+    page.start(first, lane="first", memory=80e6)
+    second = page.start(lambda monitor: 2, lane="second", memory=80e6)
+    third = page.start(lambda monitor: 3, lane="third", memory=200e6)
+    assert second.status().state == "queued"
+    first.opened.set()
+    assert second.result(60) == 2
+    with pytest.raises(ValueError, match="needs about 200 MB more memory, and only 100 MB is free"):
+        third.result(60)
+
+
+def test_the_queue_is_bounded(host, monkeypatch):
+    monkeypatch.setattr(queue, "TURN", 1e9)
+    monkeypatch.setattr(queue, "MAX_WAITING", 2)
+    pages = [host.open_page() for _ in range(5)]
+    jobs = [page.start(Gate(), lane="solve") for page in pages]
+    assert jobs[4].status().error == "2 runs are waiting already: try again in a moment."
+    replacement = pages[3].start(Gate(), lane="solve")
+    wait_for(lambda: replacement.status().place == 2)
+
+
+def test_a_refusal_is_a_job_that_has_failed(configure, simulations):
+    page, heard = configure(max_memory=10**9).open_page(), []
+    job = page.separate(Simulated(level=10), MODEL, on_change=heard.append)
+    assert heard == [job]
+    assert "Level 9 would fit" in job.status().error
+    assert "--cluster" in page.separate(Simulated(), MODEL, on_cluster=True).status().error
+    assert (
+        "does not apply" in page.separate(Simulated(hits="scan"), MODEL, "spectral").status().error
+    )
+    assert simulations.count == 0
+
+
+def test_a_flood_of_events_wakes_the_page_seldom_and_the_end_is_always_heard(host):
+    seen, ended = [], threading.Event()
+
+    def flood(monitor):
+        for iteration in range(100_000):
+            monitor.emit(Progress("cg", 0, 1, iteration, 1.0, 1.0, {}, 0.5))
+            monitor.emit(memory.MemorySample("w", 7 if iteration == 5000 else 1))
+        wait_for(lambda: seen)
+
+    def listen(job):
+        seen.append(job.status())
+        if job.done():
+            ended.set()
+
+    host.open_page().start(flood, lane="solve", on_change=listen)
+    assert ended.wait(60)
+    last = next(status for status in seen if status.state == "done")
+    assert len(seen) <= last.seconds / queue.TICK + 3
+    assert last.solve.iterations[-1] == 99_999
+    assert len(last.memory["w"]) <= job_module.MAX_SAMPLES
+    assert max(size for _, size in last.memory["w"]) == 7
+
+
+def test_watching_gives_frames_that_end_at_the_result(host):
+    job = host.open_page().separate(Simulated(level=3), cx.Model(phi=1e6), "cg", watch=True)
+    result, frames = job.result(60), job.take_events()
+    assert {type(frame) for frame in frames} == {Frame}
+    np.testing.assert_array_equal(frames[-1].faces, result.faces.astype(np.float32))
+    assert job.take_events() == []
+
+
+def test_an_unexpected_error_is_logged_with_its_place_and_a_bad_listener_does_no_harm(host, caplog):
+    job = host.open_page().start(lambda monitor: 1 / 0, lane="solve", on_change=lambda job: [][0])
+    with pytest.raises(ZeroDivisionError):
+        job.result(60)
+    assert job.status().error == "ZeroDivisionError: division by zero"
+    wait_for(lambda: "A listener to a job failed" in caplog.text)
+    assert "1 / 0" in caplog.text
+    assert host.open_page().start(lambda monitor: 5, lane="solve").result(60) == 5
