@@ -1,0 +1,96 @@
+"""``cmbexplorer separate``."""
+
+from argparse import Namespace
+from contextlib import closing
+from dataclasses import fields
+from pathlib import Path
+
+from cmbexplorer import checks
+from cmbexplorer.cli import UNCONVERGED, complain, say
+from cmbexplorer.cli.display import follow
+from cmbexplorer.inference import fitting, parameters, separation, storage
+from cmbexplorer.inference.result import Result
+from cmbexplorer.runs import budget, service
+from cmbexplorer.runs.recipes import Loaded, Masked, pinned
+from cmbexplorer.runs.settings import read_settings
+from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.observation import Observation
+
+
+def run(arguments: Namespace) -> int:
+    """Check the arguments, then load, fit, separate and save."""
+    given = {field.name: getattr(arguments, field.name) for field in fields(Model)}
+    model = Model(**{name: value for name, value in given.items() if value is not None})
+    free = tuple(
+        name.replace("kappa-", "kappa_").replace("dust-t", "dust_t") for name in arguments.fit or ()
+    )
+    parameters.expand(free, model)
+    cut = checks.number("--galactic-cut", arguments.galactic_cut, 0, 90)
+    try:
+        output = storage.check_target(arguments.output, overwrite=arguments.overwrite)
+    except storage.OutputExistsError:
+        raise ValueError(
+            f"{arguments.output} already exists: choose another name, or add --overwrite."
+        ) from None
+    options = {name: getattr(arguments, name) for name in ("cluster", "max_level", "max_memory")}
+    settings = read_settings(**options)
+    source = tuple(arguments.sky) if len(arguments.sky) > 1 else arguments.sky[0]
+    sky = pinned(Masked(Loaded(source, arguments.level), 0.0 if free else cut))
+    needed = budget.admit(
+        sky.outline(), model, arguments.solver, settings, cluster=settings.cluster
+    )
+
+    with closing(service.configure(settings)) as host:
+        if settings.cluster is not None:
+            host.cluster(settings.cluster).connect()
+        page = host.open_page()
+        job = page.start(
+            lambda monitor: page.observe(sky, monitor), lane="load", memory=needed.growth
+        )
+        obs = follow(job, "Reading the maps")
+        _describe(obs)
+        method = arguments.solver, arguments.rtol, arguments.maxiter
+        separation.plan(obs, model, *method)
+        if free:
+            obs, model = _learn(page, obs, model, free, cut)
+        on_cluster = settings.cluster is not None
+        result = follow(page.separate(obs, model, *method, on_cluster=on_cluster), "Solving")
+        _save(page, result, output, arguments)
+    return 0 if result.converged else UNCONVERGED
+
+
+def _describe(obs: Observation) -> None:
+    bands = ", ".join(f"{nu:g}" for nu in obs.frequencies)
+    say(f"{obs.name}: level {obs.level}, at {bands} GHz")
+    for note in obs.notes:
+        say(f"  {note}")
+    for name, reason in obs.passed_over:
+        say(f"  Passed over {name}: {reason}")
+
+
+def _learn(
+    page: service.Page, obs: Observation, model: Model, free: tuple[str, ...], cut: float
+) -> tuple[Observation, Model]:
+    job = page.start(
+        lambda monitor: fitting.fit(obs, model, free, cut, monitor=monitor), lane="fit"
+    )
+    fit = follow(job, "Learning from the data")
+    for line in str(fit).splitlines():
+        say(line)
+    return fit.obs, fit.model
+
+
+def _save(page: service.Page, result: Result, output: Path, arguments: Namespace) -> None:
+    count = f"{result.iterations} iteration{'s' * (result.iterations != 1)}"
+    say(f"{result.solver}: {result.status} after {count}, in {result.seconds:.3g} s")
+    for warning in result.warnings:
+        complain("warning", warning)
+    std = arguments.std if result.converged else bool(arguments.std)
+    job = page.start(
+        lambda monitor: result.save(
+            output, overwrite=arguments.overwrite, std=std, monitor=monitor
+        ),
+        lane="save",
+    )
+    follow(job, "Saving")
+    say(f"Wrote {output}" + ("" if result.converged else ", marked as unconverged"))
