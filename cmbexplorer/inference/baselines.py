@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cmbexplorer import checks
+from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.inference.separation import check_problem
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky import healpix
@@ -22,6 +24,7 @@ class Ilc:
     weights: np.ndarray
 
 
+@one_blas_thread()
 def ilc(
     obs: Observation,
     *,
@@ -55,12 +58,12 @@ def ilc(
     # Regress the quietest channel on a constant, and on its differences from the others. A QR
     # factorisation, a face at a time, does that without squaring the channels' range of scales.
     base, *others = sorted(chosen, key=lambda channel: -obs.precision[channel])
-    root = np.zeros((len(chosen) + 1,) * 2)
+    root: Any = np.zeros((len(chosen) + 1,) * 2)
     for face in range(12):
         monitor.stage("ILC", face / 12)
         data = obs.faces[:, face][:, used[face]]
         columns = np.vstack([np.ones(data.shape[1]), data[base] - data[others], data[base]])
-        root = np.linalg.qr(np.vstack([root, columns.T]), "r")
+        root = np.linalg.qr(np.vstack([root, columns.T]), mode="r")
     design, target = root[1:, 1:-1], root[1:, -1]
     sizes = np.maximum(np.linalg.norm(root[:, 1:-1], axis=0), 1e-300)
     weights = np.zeros(len(obs.faces))
@@ -81,6 +84,7 @@ def _chosen(obs: Observation, channels: Iterable[int] | None) -> list[int]:
     return chosen
 
 
+@one_blas_thread()
 def least_squares(obs: Observation, model: Model, *, monitor: Monitor = UNWATCHED) -> np.ndarray:
     """Return the noise-weighted fit in each pixel on its own: (sources, 12, n, n) in mK_CMB.
 
@@ -106,7 +110,7 @@ def least_squares(obs: Observation, model: Model, *, monitor: Monitor = UNWATCHE
 def _in_each_pixel(
     mixing: np.ndarray, to_sources: np.ndarray, precision: np.ndarray, data: np.ndarray
 ) -> np.ndarray:
-    """Solve the normal equations of (channels, n, n) data, in a basis that keeps them well posed."""
+    """Solve the normal equations of (channels, n, n) data, in a well-conditioned basis."""
     seen = np.packbits(precision > 0, axis=0).reshape(-1, data[0].size)
     keys = np.ascontiguousarray(seen.T).view(f"V{len(seen)}").ravel()
     _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)

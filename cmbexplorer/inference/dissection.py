@@ -105,7 +105,8 @@ def _eliminate(
     the sums of the rows are carried along with no D² in them.
     """
     b = blocks.shape[-1]
-    factors, updates = [], {}
+    factors = []
+    updates: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for index, front in enumerate(fronts):
         check()
         each, own = np.arange(len(front.pixels)), b * len(front.pixels)

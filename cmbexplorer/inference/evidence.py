@@ -64,8 +64,8 @@ class Evidence:
 
         # The derivative by the whitened mixing matrix is U `excess` diag(s) Vᵀ.
         data *= (kept / np.sqrt(lam))[:, :, None]
-        data = data.reshape(groups, -1, channels)
-        excess = data.mT @ data[..., :sources]
+        rows = data.reshape(groups, -1, channels)
+        excess = rows.mT @ rows[..., :sources]
         expected = counts[..., None] * kept
         excess[:, range(sources), range(sources)] -= (expected / lam).sum(axis=1)[:, :sources]
         loadings = s[..., None] * v.mT
@@ -93,6 +93,6 @@ class Evidence:
 
 
 def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a square U, s and V, by Jacobi's method, which keeps small singular values accurate."""
+    """Return a square U, s and V, by Jacobi's method, which keeps the small s accurate."""
     s, u, v, work, _, _ = dgejsv(matrix, joba=2, jobu=1, jobv=0, jobr=0, jobt=0, jobp=0)
     return u, s * (work[0] / work[1]), v

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from cmbexplorer import checks
 from cmbexplorer.inference import integration, parameters, separation
+from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.inference.climbing import Peak
 from cmbexplorer.inference.evidence import Evidence
 from cmbexplorer.inference.result import Result, html_summary
@@ -180,7 +181,8 @@ class Fit:
         """
         fitted = self._fitted(name)
         if values is None:
-            values = np.union1d(_spaced(name, *parameters.limits([name])[:, 0], 61), fitted)
+            low, high = parameters.limits([name])[:, 0]
+            values = np.union1d(_spaced(name, low, high, 61), fitted)
         grid = _checked_grid(name, values)
         monitor.stage("Mapping the evidence")
         return Curve(grid, self._along(name, grid, {}, monitor))
@@ -238,6 +240,7 @@ class Fit:
             and max(self._at({name: phi * f}) for f in (0.25, 4)) > self.log_evidence + 10
         ]
 
+    @one_blas_thread()
     def _along(
         self, name: str, grid: np.ndarray, others: dict[str, float], monitor: Monitor
     ) -> np.ndarray:

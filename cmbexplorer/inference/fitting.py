@@ -7,6 +7,7 @@ import numpy as np
 
 from cmbexplorer import checks
 from cmbexplorer.inference import modes, parameters
+from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.inference.climbing import Landscape, Peak, climb
 from cmbexplorer.inference.evidence import Evidence
 from cmbexplorer.inference.fit_result import Fit
@@ -24,6 +25,7 @@ RESTARTS = (
 TIE_GAIN = 10.0  # three ties raise the log evidence this much by chance in 1 sky of 6000
 
 
+@one_blas_thread()
 def fit(
     obs: Observation,
     model: Model | None = None,

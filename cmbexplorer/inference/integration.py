@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 
 from cmbexplorer import checks
 from cmbexplorer.inference import parameters, separation, uncertainty
+from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.inference.climbing import Landscape, Peak
 from cmbexplorer.inference.evidence import Evidence
 from cmbexplorer.inference.result import Result
@@ -28,6 +29,7 @@ def scaled(obs: Observation, values: Mapping[str, float]) -> Observation:
     return obs.with_noise_scale(values["noise"]) if "noise" in values else obs
 
 
+@one_blas_thread()
 def design(land: Landscape, peak: Peak) -> tuple[np.ndarray, np.ndarray]:
     """Return points and weights, the peak first, that have a Gaussian's mean and covariance.
 
@@ -59,7 +61,7 @@ def integrate(
     seed, started = checks.integer("seed", seed), perf_counter()
     points, weights = design(Landscape(evidence, peak.names, monitor.check), peak)
     # The sampling errors at the points are independent, and average down.
-    error = uncertainty.DEFAULT_ERROR / np.linalg.norm(weights)
+    error = uncertainty.DEFAULT_ERROR / float(np.linalg.norm(weights))
     shift, variance = np.zeros((2, len(evidence.model.sources), *obs.faces.shape[1:]))
     squared_errors = np.zeros(len(shift))
     for index, (point, weight) in enumerate(zip(points, weights, strict=True)):

@@ -6,7 +6,7 @@ parameter, so values for different parameters can be compared.
 
 With uniform noise on whole faces they are the DCT's modes with λ > 0. Otherwise the sky is cut into
 tiles, and each gives the sums that depend only on Dx at its inner pixels. Those are independent
-between tiles in either geometry, so tiling loses information at the largest scales but adds no bias.
+between tiles in either geometry, so tiling loses the largest scales but adds no bias.
 """
 
 from collections.abc import Iterator
@@ -47,11 +47,11 @@ def summarise(obs: Observation, geometry: str, galactic_cut: float, monitor: Mon
 def _whole_faces(obs: Observation, monitor: Monitor) -> Scatter:
     channels, _, n, _ = obs.faces.shape
     pool = Pool(channels, UNBINNED if n <= 32 else BIN_WIDTH)
-    lam, step = spectral.eigenvalues(n).ravel()[1:], max(BATCH_PIXELS // n**2, 1)
+    lam, step = spectral.eigenvalues(n).ravel(), max(BATCH_PIXELS // n**2, 1)
     for face in range(0, 12, step):
         monitor.stage(STAGE, face / 12)
         modes = spectral.dct(obs.faces[:, face : face + step]).reshape(channels, -1, n * n)
-        pool.add(0, lam, np.ascontiguousarray(modes[..., 1:]))
+        pool.add(0, lam, modes)
     return pool.scatter(obs.precision[None], [])
 
 

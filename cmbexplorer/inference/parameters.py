@@ -1,4 +1,4 @@
-"""The parameters that can be learned: their names, bounds, and the coordinates they are fitted in."""
+"""The parameters that can be learned: their names, bounds and coordinates."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace

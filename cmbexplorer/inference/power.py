@@ -8,6 +8,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.special import roots_legendre
 
 from cmbexplorer import checks
+from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky import harmonics, healpix
@@ -94,6 +95,7 @@ def band_powers(
     return bands @ np.arange(bands.shape[1]), powers
 
 
+@one_blas_thread()
 def _band_powers(
     maps: np.ndarray, used: np.ndarray, lmax: int | None, monitor: Monitor
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -114,14 +116,15 @@ def _band_powers(
     bands = members / members.sum(axis=1, keepdims=True)
 
     spectra = []
-    for index, values in enumerate(_without_dipole(maps, used)):
+    for index, values in enumerate(_without_dipole(maps, used, monitor)):
         monitor.stage(STAGE, index / (len(maps) + 1))
-        spectra.append(_spectrum(values, top))
+        spectra.append(_spectrum(values, top, monitor))
     powers = (bands * _to_power(ell)) @ np.transpose(spectra)
     if fraction < 1:
         monitor.stage(STAGE, len(maps) / (len(maps) + 1))
         shapes = members / _to_power(np.maximum(ell, 1))
-        coupling = _coupling(_spectrum(used.astype(float), top), bands * _to_power(ell), shapes)
+        mask = _spectrum(used.astype(float), top, monitor)
+        coupling = _coupling(mask, bands * _to_power(ell), shapes)
         powers = np.linalg.solve(coupling, powers)
     wanted = edges[:-1] <= lmax
     return bands[wanted], powers[wanted].T
@@ -142,20 +145,21 @@ def _edges(lmax: int, top: int, least: int) -> np.ndarray:
     return np.array(edges)
 
 
-def _without_dipole(maps: np.ndarray, used: np.ndarray) -> np.ndarray:
+def _without_dipole(maps: np.ndarray, used: np.ndarray, monitor: Monitor) -> np.ndarray:
     """Return the maps less the monopole and dipole of the used pixels, and zero elsewhere."""
     n = used.shape[-1]
-    design = np.ones((4, 12, n, n))
+    shapes = np.ones((4, 12, n, n))
     for face in range(12):
-        design[1:, face] = healpix.directions(n, face)
-    design *= used
-    design, flat = design.reshape(4, -1), np.where(used, maps, 0).reshape(len(maps), -1)
+        monitor.check()
+        shapes[1:, face] = healpix.directions(n, face)
+    shapes *= used
+    design, flat = shapes.reshape(4, -1), np.where(used, maps, 0).reshape(len(maps), -1)
     flat -= np.linalg.lstsq(design @ design.T, design @ flat.T)[0].T @ design
     return flat.reshape(maps.shape)
 
 
-def _spectrum(faces: np.ndarray, lmax: int) -> np.ndarray:
-    squares = np.abs(harmonics.quadrature(faces, lmax)) ** 2
+def _spectrum(faces: np.ndarray, lmax: int, monitor: Monitor) -> np.ndarray:
+    squares = np.abs(harmonics.quadrature(faces, lmax, monitor=monitor)) ** 2
     squares[lmax + 1 :] *= 2  # each m > 0 stands for −m too
     return np.bincount(harmonics.degrees(lmax), squares) / (2 * np.arange(lmax + 1) + 1)
 

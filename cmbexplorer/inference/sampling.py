@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmbexplorer import checks
+from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.inference.separation import build_system
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.model import Model
@@ -18,6 +19,7 @@ SAMPLE_RTOL = 1e-6
 STREAM = 0x706F7374  # keeps these draws apart from those of a simulation with the same seed
 
 
+@one_blas_thread()
 def fluctuation(
     obs: Observation, model: Model, seed: int, *, monitor: Monitor = UNWATCHED
 ) -> np.ndarray:

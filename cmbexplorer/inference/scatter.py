@@ -44,11 +44,14 @@ class Pool:
         self._groups: dict[int, dict[int, tuple[int, float, np.ndarray]]] = {}
 
     def add(self, group: int, lam: np.ndarray, modes: np.ndarray) -> None:
-        """Add (channels, copies, k) modes to a group; `lam` (k,) holds for each copy."""
+        """Add (channels, copies, k) modes to a group; `lam` (k,) holds for each copy.
+
+        Those with λ = 0 are left out: the prior gives them no finite variance.
+        """
         channels, copies, _ = modes.shape
-        keys = np.round(np.log(lam) / self._width).astype(np.int64)
-        order = np.argsort(keys)
-        bins, starts = np.unique(keys[order], return_index=True)
+        order = np.argsort(lam)[np.count_nonzero(lam == 0) :]
+        keys = np.round(np.log(lam[order]) / self._width).astype(np.int64)
+        bins, starts = np.unique(keys, return_index=True)
         cells = self._groups.setdefault(group, {})
         for key, members in zip(bins.tolist(), np.split(order, starts[1:]), strict=True):
             count, inverse_sum, root = cells.get(key, self._empty)

@@ -14,6 +14,7 @@ from scipy.fft import dct
 
 from cmbexplorer import checks
 from cmbexplorer.inference import dissection, sampling
+from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.inference.separation import build_system, traits_of
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.model import Model
@@ -31,7 +32,7 @@ FEWEST_SAMPLES = 4
 INVERT_AT_ONCE = 2**12
 INVERT_AT_MOST = 2**18
 INVERSION_BYTES = 3500  # for each unit of that size
-INVERSION_SAMPLES = 30  # an inversion takes about as long as this many, for each tied unknown
+INVERSION_SAMPLES = 60  # an inversion takes about as long as this many samples
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ def workspace(obs: Observation, model: Model) -> float:
     return maps + part * min(thread_count(), traits.parts)
 
 
+@one_blas_thread()
 def standard_deviation(
     obs: Observation,
     model: Model,
@@ -186,7 +188,6 @@ def _sampled_variance(
     known = sum(_source_variance(system, *pair) for pair in given_others)
     observed = np.ones(degree.shape, bool) if system.weights is None else system.weights.all(axis=0)
     regions = [region for region in (observed, ~observed) if region.any()]
-    affordable = INVERSION_SAMPLES * _tied(traits)
 
     sums, squares = np.zeros((2, *system.shape))
     for samples in count(1):
@@ -207,7 +208,7 @@ def _sampled_variance(
         needed = samples * worst / error**2
         if needed <= samples:
             break
-        if needed > samples + affordable and _inversion_size(traits) <= INVERT_AT_MOST:
+        if needed - samples > INVERSION_SAMPLES and _inversion_size(traits) <= INVERT_AT_MOST:
             return None
         report(samples / needed)
     return variance, squared_errors.mean(axis=(1, 2, 3))
