@@ -59,6 +59,13 @@ class Inbox:
             with suppress(RuntimeError):  # the loop has closed
                 self._loop.call_soon_threadsafe(self._wake)
 
+    def post_later(self, seconds: float, call: Callable[[], None]) -> None:
+        """Ask for a call after a while. With no event loop there is no while."""
+        if self._loop:
+            self._loop.call_soon_threadsafe(self._loop.call_later, seconds, self.post, call)
+        else:
+            self.post(call)
+
     def deliver(self, timeout: float = 0) -> None:
         """Make the calls that are waiting, or that come within `timeout` seconds."""
         with self._posted:

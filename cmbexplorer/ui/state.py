@@ -6,6 +6,7 @@ from typing import Any
 
 import param
 
+from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import Frame
 from cmbexplorer.runs import service
 from cmbexplorer.runs.recipes import Given, Loaded
@@ -33,6 +34,7 @@ class State(param.Parameterized):
     stale = param.Boolean(doc="Whether `result` is not, or not yet, that of the current settings.")
     frames = param.List(doc="The `Frame`s of the latest run, if it is watched.")
     pixel = param.Parameter(doc="The clicked direction, (l, b) in degrees, or None.")
+    dragged = param.Dict({}, doc="The setting whose slider is in the hand, and its value so far.")
     notices = param.List(doc="Plain-text messages that the page shows until they are dismissed.")
     tab = param.String(doc="The title of the view that is open under the maps; '' for none.")
     aside = param.String(doc="The title of the view that is open beside the maps; '' for none.")
@@ -46,6 +48,7 @@ class State(param.Parameterized):
         self.views: dict[str, Any] = {}
         self._tasks: dict[str, Task] = {}
         self._asked: dict[str, Any] = {}
+        self._adopting = False
         self.solving = self.task("solve")
         self.solving.param.watch(self._take_news, "status")
         self.settings.level = min(self.settings.level, self.page.service.settings.max_level)
@@ -57,7 +60,7 @@ class State(param.Parameterized):
 
     def start(self) -> None:
         """Solve now, and again whenever a setting changes."""
-        self.settings.param.watch(lambda *_: self.solve(), list(NAMES))
+        self.settings.param.watch(lambda *_: self._adopting or self.solve(), list(NAMES))
         self.solve()
 
     def solve(self) -> None:
@@ -68,6 +71,9 @@ class State(param.Parameterized):
         except ValueError as error:
             self.notify(str(error))
             settings.sky = self._asked.get("sky", Settings.sky)
+            return
+        if settings.sky == DATA and settings.level > settings.data.level:
+            settings.level = settings.data.level  # which solves
             return
         self._asked = settings.snapshot()
         self.param.update(stale=True, frames=[])
@@ -89,9 +95,25 @@ class State(param.Parameterized):
 
         Raises `ValueError` or `OSError`, and changes nothing, if their headers cannot be read.
         """
-        data = Data(name, recipe, recipe.outline().level)
-        level = min(data.level, self.page.service.settings.max_level)
+        level = min(recipe.outline().level, self.page.service.settings.max_level)
+        top = recipe.obs.level if isinstance(recipe, Given) else recipe.describe().max_level
+        data = Data(name, recipe, top)
         self.settings.update(**{"sky": DATA, "data": data, "level": level, **settings})
+
+    def adopt(self, result: Result) -> None:
+        """Show a result that was made elsewhere, and take on its settings without solving."""
+        values = {"model": result.model, "solver": result.solver, "rtol": result.rtol}
+        self._adopting = True
+        try:
+            if result.obs is None or result.obs is self.obs:
+                self.settings.update(**values)
+            else:
+                given = Given(result.obs)
+                self.use_data(given, result.obs.name, level=result.level, galactic_cut=0, **values)
+        finally:
+            self._adopting = False
+        self.solving.cancel()
+        self.param.update(result=result, solved=self.settings.snapshot(), stale=False, frames=[])
 
     def task(self, lane: str) -> Task:
         """Return the page's `Task` of that name, made on first use."""
@@ -104,11 +126,11 @@ class State(param.Parameterized):
         if text not in self.notices:
             self.notices = [*self.notices, text]
 
-    def wait(self, timeout: float | None = 60) -> None:
-        """Take in news on this thread until no task is running. Not for a served page."""
+    def wait(self, timeout: float | None = 60, *, task: Task | None = None) -> None:
+        """Take in news on this thread until one task, or every task, has ended."""
         started = time.monotonic()
         self.inbox.deliver()
-        while any(task.running for task in self._tasks.values()):
+        while any(each.running for each in ([task] if task else self._tasks.values())):
             if timeout is not None and time.monotonic() - started > timeout:
                 raise TimeoutError(f"The explorer is still at work after {timeout:g} s.")
             self.inbox.deliver(0.1)

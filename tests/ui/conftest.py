@@ -16,6 +16,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from cmbexplorer.runs import service
 from cmbexplorer.runs.settings import Settings
+from cmbexplorer.ui.explorer import Explorer
+from cmbexplorer.ui.server import make_server
 from cmbexplorer.ui.state import State
 
 PATIENCE = 60  # seconds, for anything that is bound to happen
@@ -84,12 +86,10 @@ def new_page(browser):
 @pytest.fixture(scope="package")
 def server():
     """The app on a thread of this process. `explorers` gets each page's explorer as it opens."""
-    from cmbexplorer.ui.server import make_page, make_server
-
     started, explorers = Future(), []
 
     def page():
-        explorers.append(make_page())
+        explorers.append(Explorer())
         return explorers[-1]
 
     async def run():

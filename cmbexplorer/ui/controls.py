@@ -1,0 +1,221 @@
+"""The column of controls: the few that matter most in reach, and the rest folded away."""
+
+from functools import partial
+from typing import Any
+
+import panel as pn
+from panel.viewable import Viewer
+
+from cmbexplorer.runs.settings import format_size
+from cmbexplorer.sky.instruments import INSTRUMENTS
+from cmbexplorer.sky.simulation import SKIES
+from cmbexplorer.sky.spectra import SOURCES
+from cmbexplorer.solvers.registry import SOLVERS
+from cmbexplorer.ui import inputs, style
+from cmbexplorer.ui.settings import DATA, Settings
+from cmbexplorer.ui.state import State
+
+PHI_SPAN = (1e-2, 1e8)
+WORKERS_EVERY = 2.0  # seconds between looks at the cluster
+_LINK_HELP = "Moves the φ of every source together. Untick it to set each on its own."
+
+
+class Controls(Viewer):
+    """Widgets for the settings. A slider starts a run when it is released."""
+
+    def __init__(self, state: State) -> None:
+        super().__init__()
+        self.state, self.settings = state, state.settings
+        self._sky = inputs.select(self.settings, "sky", self._skies())
+        self._level = inputs.select(self.settings, "level", self._levels())
+        self._link = pn.widgets.Checkbox(name="Link φ", value=True)
+        self._simulation = _fold("Simulated sky", *self._simulation_controls())
+        self._workers = pn.pane.HTML(margin=0)
+        self._watching_workers = False
+        solver = inputs.select(self.settings, "solver")
+        inputs.follow(self.settings, "solver", partial(_explain_solver, solver))
+
+        self._layout = style.box(
+            "controls",
+            style.box("group", self._sky, style.box("pair uneven", self._level, solver)),
+            style.box("group prior", *self._phi_controls()),
+            style.box(
+                "group",
+                _heading("Assumed spectral indices"),
+                self._slider("kappa_s", 0.01),
+                self._slider("kappa_d", 0.005),
+            ),
+            self._simulation,
+            _fold("Mask and model", *self._model_controls()),
+            _fold("Solver options", *self._solver_controls()),
+        )
+        self.settings.param.watch(self._offer, ["sky", "data", "level"])
+        self._offer()
+
+    def __panel__(self) -> pn.Column:
+        return self._layout
+
+    def _skies(self) -> dict[str, str]:
+        skies = {f"Simulated: {name}": name for name in SKIES}
+        return skies | ({f"Data: {self.settings.data.name}": DATA} if self.settings.data else {})
+
+    def _levels(self) -> dict[str, int]:
+        top = self.state.page.service.settings.max_level
+        if self.settings.sky == DATA and self.settings.data:
+            top = min(top, self.settings.data.level)
+        levels = range(max(top, self.settings.level) + 1)
+        return {str(level): level for level in levels}
+
+    def _offer(self, *_: object) -> None:
+        """Offer the choices that the sky leaves open."""
+        if self.settings.sky in self._skies().values():
+            self._sky.param.update(options=self._skies(), value=self.settings.sky)
+        self._level.param.update(options=self._levels(), value=self.settings.level)
+        self._simulation.visible = self.settings.sky != DATA
+
+    def _slider(self, name: str, step: float | None, unit: str = "") -> pn.Column:
+        parameter = Settings.param[name]
+
+        def release(value: float) -> None:
+            self.settings.update(**{name: value})
+            self.state.dragged = {}
+
+        slider = inputs.Slider(
+            parameter.label,
+            parameter.softbounds,
+            step=step,
+            unit=unit,
+            on_release=release,
+            on_drag=lambda value: self.state.param.update(dragged={name: value}),
+        )
+        inputs.follow(self.settings, name, slider.show)
+        return inputs.helped(slider, parameter.doc)
+
+    def _phi_controls(self) -> list[pn.viewable.Viewable]:
+        def release(source: str, value: float) -> None:
+            self.settings.update(phi=value if self._link.value else {source: value})
+
+        sliders = [
+            inputs.Slider(
+                f"φ {source.label}", PHI_SPAN, step=None, on_release=partial(release, name)
+            )
+            for name, source in SOURCES.items()
+        ]
+
+        def show(phis: tuple[float, ...]) -> None:
+            self._link.value = self._link.value and len(set(phis)) == 1
+            for slider, phi in zip(sliders, phis, strict=True):
+                slider.show(phi)
+
+        inputs.follow(self.settings, "phi", show)
+        self._link.param.watch(
+            lambda event: event.new and self.settings.update(phi=self.settings.phi[0]), "value"
+        )
+        head = style.box(
+            "spread", _heading("Smoothness prior"), inputs.helped(self._link, _LINK_HELP)
+        )
+        return [head, *(inputs.helped(slider, Settings.param.phi.doc) for slider in sliders)]
+
+    def _simulation_controls(self) -> list[pn.viewable.Viewable]:
+        instruments = {instrument.label: name for name, instrument in INSTRUMENTS.items()}
+        true_phi = self._slider("true_phi", None)
+        inputs.follow(
+            self.settings, "sky", lambda sky: true_phi.param.update(visible=sky == "prior")
+        )
+        return [
+            self._slider("noise", None, " × nominal"),
+            self._slider("true_kappa_s", 0.01),
+            self._slider("true_kappa_d", 0.005),
+            true_phi,
+            inputs.select(self.settings, "instrument", instruments),
+            style.box("pair", inputs.select(self.settings, "hits"), self._integer("seed")),
+        ]
+
+    def _model_controls(self) -> list[pn.viewable.Viewable]:
+        labels = {source.label: name for name, source in SOURCES.items()}
+        sources = pn.widgets.CheckBoxGroup(options=labels, css_classes=["sources"])
+        inputs.follow(self.settings, "sources", lambda names: sources.param.update(value=[*names]))
+        sources.param.watch(partial(self._take, "sources", list), "value")
+        return [
+            self._slider("galactic_cut", 1, "°"),
+            self._slider("dust_temperature", 0.1, " K"),
+            style.box(
+                "pair",
+                inputs.select(self.settings, "geometry"),
+                inputs.select(self.settings, "convention"),
+            ),
+            inputs.helped(sources, Settings.param.sources.doc),
+        ]
+
+    def _solver_controls(self) -> list[pn.viewable.Viewable]:
+        has_cluster = bool(self.state.page.service.settings.cluster)
+        place = inputs.select(self.settings, "on_cluster", {"Threads": False, "Cluster": True})
+        if has_cluster:
+            inputs.follow(self.settings, "on_cluster", lambda _: self._start_listing_workers())
+        else:
+            place.disabled = True
+            place.description += " Start the server with --cluster to have one."
+        return [
+            self._slider("rtol", None),
+            inputs.checkbox(self.settings, "watch"),
+            style.box("pair", self._integer("maxiter"), place),
+            self._workers,
+        ]
+
+    def _integer(self, name: str) -> pn.widgets.IntInput:
+        parameter = Settings.param[name]
+        widget = pn.widgets.IntInput(
+            name=parameter.label,
+            description=parameter.doc,
+            start=0,
+            placeholder="automatic",
+            sizing_mode="stretch_width",
+            margin=0,
+        )
+        inputs.follow(self.settings, name, lambda value: widget.param.update(value=value))
+        widget.param.watch(partial(self._take, name, lambda value: value), "value")
+        return widget
+
+    def _take(self, name: str, for_widget: Any, event: Any) -> None:
+        """Accept what a widget was given, or say why not and put it back."""
+        try:
+            self.settings.update(**{name: event.new})
+        except ValueError as error:
+            self.state.notify(str(error))
+            event.obj.value = for_widget(getattr(self.settings, name))
+
+    def _start_listing_workers(self) -> None:
+        if not self._watching_workers:
+            self._list_workers()
+
+    def _list_workers(self) -> None:
+        self._watching_workers = self.settings.on_cluster
+        lines = []
+        if self.settings.on_cluster:
+            self.state.inbox.post_later(WORKERS_EVERY, self._list_workers)
+            lines = [
+                f"Worker {worker.name}: {worker.threads} thread{'s' * (worker.threads != 1)}, "
+                f"{format_size(worker.memory)}"
+                for worker in self.state.page.service.workers()
+            ] or ["No worker is connected."]
+        self._workers.object = "".join(map(style.text_html, lines))
+
+
+def _explain_solver(widget: pn.widgets.Widget, name: str) -> None:
+    summary = f" {name}: {SOLVERS[name].summary}" if name in SOLVERS else ""
+    widget.description = Settings.param.solver.doc + summary
+
+
+def _heading(text: str) -> pn.pane.HTML:
+    return pn.pane.HTML(style.text_html(text, "heading"), margin=0)
+
+
+def _fold(title: str, *controls: pn.viewable.Viewable) -> pn.Card:
+    return pn.Card(
+        style.box("group", *controls),
+        header=_heading(title),
+        collapsed=True,
+        margin=0,
+        sizing_mode="stretch_width",
+        stylesheets=[style.asset("fold.css")],
+    )

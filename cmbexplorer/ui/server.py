@@ -1,0 +1,78 @@
+"""Serve the app."""
+
+import asyncio
+import errno
+import socket
+import threading
+import webbrowser
+from collections.abc import Callable
+
+import psutil
+from panel.io.server import Server, get_server
+
+from cmbexplorer.runs import service
+from cmbexplorer.ui.explorer import Explorer
+
+TITLE = "cmbexplorer"
+PORTS = range(5006, 5106)  # tried in turn when none is asked for
+EVERY_INTERFACE = ("0.0.0.0", "::")
+
+
+def serve(port: int | None = None, show: bool = True) -> None:
+    """Serve the app until interrupted, on the address in the service's settings.
+
+    Parameters
+    ----------
+    port
+        None takes 5006 or the next that is free, and 0 any that is free.
+    show
+        Whether to open the page in a browser.
+    """
+    loop = asyncio.new_event_loop()
+    asyncio.set_event_loop(loop)
+    server = make_server(port=port)
+    server.start()
+    is_local = server.address in EVERY_INTERFACE or ":" in server.address
+    url = f"http://{'localhost' if is_local else server.address}:{server.port}/"
+    print(f"cmbexplorer is at {url} (Ctrl+C stops it)", flush=True)
+    if show:
+        threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+    loop.run_forever()  # until Panel's handler of SIGINT stops it
+    server.unlisten()
+
+
+def make_server(page: Callable[[], object] = Explorer, *, port: int | None = None) -> Server:
+    """Return a server on this thread's event loop, which listens and is not yet started."""
+    address = service.shared().settings.address
+    for candidate in PORTS if port is None else [port or _any_port()]:
+        try:
+            return get_server(
+                lambda: page(),
+                port=candidate,
+                address=address,
+                title=TITLE,
+                websocket_origin=[f"{host}:{candidate}" for host in _own_names(address)],
+                check_unused_sessions_milliseconds=2000,
+            )
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise ValueError(
+                    f"Cannot listen on {address}, port {candidate}: {error.strerror}. "
+                    "Choose another --address or --port."
+                ) from None
+    raise ValueError(f"Port {candidate} is in use: choose another with --port.")
+
+
+def _any_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def _own_names(address: str) -> set[str]:
+    """Return the hosts whose pages may connect. Bokeh's list has no form for an IPv6 address."""
+    names = {"localhost", "127.0.0.1", address.lower()}
+    if address in EVERY_INTERFACE:
+        interfaces = psutil.net_if_addrs().values()
+        names |= {a.address for each in interfaces for a in each if a.family == socket.AF_INET}
+        names.add(socket.gethostname().lower())
+    return {name for name in names if ":" not in name}
