@@ -138,9 +138,7 @@ def describe(
         old = source.access
         access = Access(access.root or old.root, access.max_bytes or old.max_bytes)
         description = replace(source, access=access)
-    elif isinstance(source, str | os.PathLike):
-        description = _of_paths([source], access)
-    elif isinstance(source, Iterable) and not isinstance(source, bytes):
+    elif isinstance(source, Iterable) and not isinstance(source, str | bytes):
         description = _of_paths(list(source), access)
     else:
         description = _of_paths([source], access)

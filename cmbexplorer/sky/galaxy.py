@@ -4,6 +4,7 @@ The best-known clouds, nebulae and radio loops stand where they do on the real s
 drawn from the seed. Foregrounds are antenna temperatures at 100 GHz, in mK.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -22,11 +23,11 @@ BASE_LEVEL = 7  # coarser skies are averages of this one, whose pixels resolve t
 # Gaussian fields of unit variance: C_ℓ is flat to the first ℓ, falls with the slope, and is cut
 # off near the last.
 TEXTURES = {
-    "clouds": (5, -2.7, 3000),
-    "filaments": (8, -4.2, 1500),
-    "wisps": (26, -3.9, 2500),
-    "knots": (70, -3.0, 1500),
-    "plasma": (5, -2.9, 1000),
+    "clouds": (5, -2.7, 1500),
+    "filaments": (8, -4.2, 400),
+    "wisps": (26, -3.9, 800),
+    "knots": (70, -3.0, 700),
+    "plasma": (5, -2.9, 400),
 }
 # Longitude, latitude and width in degrees, and the brightness at the centre.
 DUST_CLOUDS = (
@@ -89,7 +90,8 @@ def _draw(n: int, seed: int, monitor: Monitor) -> np.ndarray:
     fields = {}
     for index, (name, spectrum) in enumerate(spectra.items()):
         monitor.stage("Drawing the sky", 0.7 * index / len(spectra))
-        fields[name] = gaussian_field(spectrum, n, np.random.default_rng([seed, 0, index]))
+        rng = np.random.default_rng([seed, 0, index])
+        fields[name] = gaussian_field(spectrum, n, rng, monitor=monitor)
     sources = np.empty((len(NAMES), 12, n, n))
     sources[0] = fields.pop("cmb")
 
@@ -142,17 +144,17 @@ class _Patch:
         cirrus = 0.42 * self.clouds + 0.6 * threads - 0.45
 
         synchrotron = 0.0005 * slab + 0.010 * bulge + self._spots(RADIO_SOURCES)
-        synchrotron += (0.008 + 0.09 * inner) * np.exp(-height / 2) * np.exp(0.2 * self.knots)
+        synchrotron += (0.014 + 0.15 * inner) * np.exp(-height / 2.3) * np.exp(0.2 * self.knots)
         loops = self._shells(RADIO_LOOPS)
         loops += self._shells([NORTH_POLAR_SPUR]) * (0.12 + self._spots([(28, 30, 28, 1.0)]))
         synchrotron += loops * (0.7 + 0.6 * _ridges(self.wisps, 0.6))
         synchrotron *= np.exp(0.25 * self.plasma + 0.08 * self.clouds)
 
         dust = (0.0028 * slab**1.4 + 0.02 * bulge + self._spots(DUST_CLOUDS)) * np.exp(cirrus)
-        disc = 0.16 * np.exp(-height / 2.2) + 2.2 * inner * np.exp(-height / 0.8)
+        disc = 0.3 * np.exp(-height / 2.8) + 2.8 * inner * np.exp(-height / 0.9)
         dust += disc * np.exp(0.3 * self.knots + 0.3 * cirrus)
 
-        disc = 0.02 * np.exp(-height / 2.0) + 0.55 * inner * np.exp(-height / 0.8)
+        disc = 0.05 * np.exp(-height / 2.5) + 0.7 * inner * np.exp(-height / 1.0)
         free_free = disc * np.exp(0.9 * self.knots - 0.2)
         diffuse = 0.00025 * slab**1.4 + self._shells(HII_SHELLS)
         free_free += diffuse * np.exp(0.4 * self.plasma + 0.4 * cirrus + 0.2 * self.knots)
@@ -164,14 +166,12 @@ class _Patch:
 
     def _shells(self, shells: Sequence[tuple[float, ...]]) -> np.ndarray:
         total = np.zeros_like(self.clouds)
-        n = len(total)
-        middle = self.directions[:, n // 2, n // 2]
         for longitude, latitude, radius, thickness, peak in shells:
             centre = healpix.direction(longitude, latitude).astype(np.float32)
-            reach = min(radius + 5 * thickness + healpix.FACE_RADIUS, 180)
-            if centre @ middle < np.cos(np.radians(reach)):
-                continue
-            chord = np.sqrt(((self.directions - centre[:, None, None]) ** 2).sum(axis=0))
+            cosine = np.einsum("a,ayx->yx", centre, self.directions)
+            near = cosine > math.cos(math.radians(min(1.2 * (radius + 4 * thickness), 180)))
+            chord = np.sqrt(sum((self.directions[k][near] - centre[k]) ** 2 for k in range(3)))
             angle = np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1)))
-            total += peak * _bell((angle * (1 + 0.03 * self.filaments) - radius) / thickness)
+            angle *= 1 + 0.03 * self.filaments[near]
+            total[near] += peak * _bell((angle - radius) / thickness)
         return total

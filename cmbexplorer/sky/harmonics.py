@@ -1,6 +1,8 @@
 """Spherical harmonic transforms of (12, n, n) faces. Coefficients are in healpy's order."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -8,6 +10,8 @@ import numpy as np
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky import healpix
 from cmbexplorer.threads import thread_count
+
+_ZONE_RINGS = 512
 
 
 def degrees(lmax: int) -> np.ndarray:
@@ -31,9 +35,14 @@ def pixel_window(n: int, lmax: int) -> np.ndarray:
     return beam_window(healpix.pixel_arcmin(n) * math.sqrt(8 * math.log(2) / 12), lmax)
 
 
-def synthesise(alm: np.ndarray, lmax: int, n: int) -> np.ndarray:
+def synthesise(alm: np.ndarray, lmax: int, n: int, *, monitor: Monitor = UNWATCHED) -> np.ndarray:
     """Return the faces with these coefficients, in their precision."""
-    return healpix.to_faces(_to_rings(alm, lmax, n))
+    return healpix.to_faces(_to_rings(alm, lmax, n, monitor))
+
+
+def quadrature(faces: np.ndarray, lmax: int, *, monitor: Monitor = UNWATCHED) -> np.ndarray:
+    """Return the coefficients from the plain sum over pixels, with no refinement."""
+    return _from_rings(healpix.from_faces(faces), lmax, faces.shape[-1], monitor)
 
 
 def analyse(
@@ -41,7 +50,7 @@ def analyse(
 ) -> np.ndarray:
     """Return the coefficients up to `lmax` < 3n that fit the faces best.
 
-    HEALPix has no exact quadrature, so conjugate gradients refine the plain sum over pixels, until
+    HEALPix has no exact quadrature, so conjugate gradients refine `quadrature`, until
     the normal equations hold to `tolerance` or 20 steps are taken.
     """
     n = faces.shape[-1]
@@ -50,16 +59,17 @@ def analyse(
         products = (a.conj() * b).real  # each m > 0 stands for −m too
         return float(2 * products.sum(dtype=float) - products[: lmax + 1].sum(dtype=float))
 
-    alm = _from_rings(healpix.from_faces(faces), lmax, n)
-    monitor.check()
+    def there_and_back(alm: np.ndarray) -> np.ndarray:
+        return _from_rings(_to_rings(alm, lmax, n, monitor), lmax, n, monitor)
+
+    alm = quadrature(faces, lmax, monitor=monitor)
     goal = tolerance**2 * dot(alm, alm)
-    residual = alm - _from_rings(_to_rings(alm, lmax, n), lmax, n)
+    residual = alm - there_and_back(alm)
     direction, norm = residual.copy(), dot(residual, residual)
     for _ in range(20):
         if norm <= goal:
             break
-        monitor.check()
-        image = _from_rings(_to_rings(direction, lmax, n), lmax, n)
+        image = there_and_back(direction)
         step = norm / dot(direction, image)
         alm += step * direction
         residual -= step * image
@@ -68,7 +78,9 @@ def analyse(
     return alm
 
 
-def gaussian_field(spectrum: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+def gaussian_field(
+    spectrum: np.ndarray, n: int, rng: np.random.Generator, *, monitor: Monitor = UNWATCHED
+) -> np.ndarray:
     """Draw a Gaussian sky with this C_ℓ, averaged over pixels: (12, n, n) float32.
 
     Coefficients are drawn in order of ℓ, so a generator gives the same large scales at every `n`.
@@ -80,17 +92,31 @@ def gaussian_field(spectrum: np.ndarray, n: int, rng: np.random.Generator) -> np
     scale = (np.sqrt(spectrum[: lmax + 1] / 2) * pixel_window(n, lmax)).astype(np.float32)
     alm = np.concatenate([draws[first[m:] + m] * scale[m:] for m in range(lmax + 1)])
     alm[: lmax + 1] = math.sqrt(2) * alm[: lmax + 1].real
-    return synthesise(alm, lmax, n)
+    return synthesise(alm, lmax, n, monitor=monitor)
 
 
-def _to_rings(alm: np.ndarray, lmax: int, n: int) -> np.ndarray:
-    return ducc0.sht.synthesis(
-        alm=alm[None], lmax=lmax, spin=0, nthreads=thread_count(), **healpix.rings(n)
-    )[0]
+def _zones(n: int, lmax: int, monitor: Monitor) -> Iterator[dict[str, Any]]:
+    """Yield ducc0's arguments for one zone of rings and its mirror image at a time.
+
+    A whole transform at level 11 takes many seconds, and could not be cancelled meanwhile.
+    """
+    layout = healpix.rings(n)
+    ring = np.arange(4 * n - 1)
+    zone = np.minimum(ring, ring[::-1]) // _ZONE_RINGS
+    for index in range(zone.max() + 1):
+        monitor.check()
+        rings = {key: values[zone == index] for key, values in layout.items()}
+        yield {"lmax": lmax, "spin": 0, "nthreads": thread_count(), **rings}
 
 
-def _from_rings(values: np.ndarray, lmax: int, n: int) -> np.ndarray:
-    sums = ducc0.sht.adjoint_synthesis(
-        map=values[None], lmax=lmax, spin=0, nthreads=thread_count(), **healpix.rings(n)
-    )[0]
-    return sums * (4 * math.pi / len(values))
+def _to_rings(alm: np.ndarray, lmax: int, n: int, monitor: Monitor) -> np.ndarray:
+    values = np.empty((1, 12 * n * n), alm.real.dtype)
+    for zone in _zones(n, lmax, monitor):
+        ducc0.sht.synthesis(alm=alm[None], map=values, **zone)
+    return values[0]
+
+
+def _from_rings(values: np.ndarray, lmax: int, n: int, monitor: Monitor) -> np.ndarray:
+    zones = _zones(n, lmax, monitor)
+    sums = sum(ducc0.sht.adjoint_synthesis(map=values[None], **zone)[0] for zone in zones)
+    return np.multiply(sums, 4 * math.pi / len(values))

@@ -12,7 +12,6 @@ import healpy as hp
 import numpy as np
 
 MAX_LEVEL = 11
-FACE_RADIUS = 50.0  # degrees: no pixel of a face is farther from its middle
 COORDINATES = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 
 

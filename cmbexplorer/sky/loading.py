@@ -72,6 +72,7 @@ def load(
         if pattern is not None:
             weights = np.ones(faces.shape) if weights is None else weights
             weights[index] = pattern
+        del pattern  # or it is held through the next channel's peak of memory
 
     frequencies = [channel.frequency or 0.0 for channel in sky.channels]
     obs = Observation.from_faces(faces, frequencies, precision, weights)
@@ -148,7 +149,7 @@ class _Target:
         self._remark_on(channel, kernel, 1 - np.isfinite(values).mean())
 
         # The mask comes after the smoothing: the widest beam, too, saw what is masked.
-        values = resampling.transform(values, kernel, coordinates, self.monitor)
+        resampling.transform(values, kernel, coordinates, self.monitor)
         precision /= resampling.variance_left(math.hypot(kernel, noise.smoothed), native, self.n)
         if weights is None and keep is None:
             faces = healpix.average(values, self.n) * channel.to_mk
@@ -158,7 +159,7 @@ class _Target:
         else:
             weights = resampling.turn_pixels(weights, coordinates, self.monitor)
             if kernel and noise.column:
-                weights = resampling.smooth_weights(weights, kernel, self.monitor)
+                resampling.smooth_weights(weights, kernel, self.monitor)
         if keep is not None:
             weights *= healpix.repeat(keep, native)
         self.monitor.check()
@@ -166,7 +167,9 @@ class _Target:
         if not weights.any():
             raise ValueError(f"The mask leaves no pixel of {channel.file}: mask less.")
         mean = _mean_weight(weights)
-        return faces * channel.to_mk, precision * mean, weights / mean
+        faces *= channel.to_mk
+        weights /= mean
+        return faces, precision * mean, weights
 
     def _read(self, reading: Reading, *others: Column) -> list[np.ndarray]:
         assert reading.header and reading.values

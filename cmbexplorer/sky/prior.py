@@ -6,10 +6,11 @@ zero: on each face under geometry "faces", and over the whole sky under "sphere"
 
 import numpy as np
 from scipy.fft import dctn, idctn
-from scipy.sparse.linalg import LinearOperator, cg
 
 from cmbexplorer.progress import Monitor
 from cmbexplorer.sky import healpix
+
+_TOLERANCE = 1e-9  # of the residual on the sphere, which takes about 20 iterations
 
 
 def from_white_noise(white: np.ndarray, geometry: str, monitor: Monitor) -> np.ndarray:
@@ -30,24 +31,24 @@ def _on_faces(white: np.ndarray, monitor: Monitor) -> np.ndarray:
 
 
 def _on_sphere(white: np.ndarray, monitor: Monitor) -> np.ndarray:
-    def product(vector: np.ndarray) -> np.ndarray:
-        return _minus_laplacian(vector.reshape(white.shape)).ravel()
+    """Solve by conjugate gradients, preconditioned with multigrid."""
 
-    def precondition(vector: np.ndarray) -> np.ndarray:
-        faces = _v_cycle(vector.reshape(white.shape) - vector.mean(), monitor)
-        return (faces - faces.mean()).ravel()
+    def dot(a: np.ndarray, b: np.ndarray) -> float:
+        return float(np.einsum("fyx,fyx->", a, b))  # BLAS would start threads beside ours
 
-    shape = (white.size, white.size)
-    solution, failed = cg(
-        LinearOperator(shape, product, dtype=float),
-        (white - white.mean()).ravel(),
-        M=LinearOperator(shape, precondition, dtype=float),
-        rtol=1e-9,
-        maxiter=200,
-    )
-    if failed:
-        raise RuntimeError("The draw from the prior did not converge.")
-    return solution.reshape(white.shape)
+    residual = white - white.mean()
+    solution, direction = np.zeros_like(white), np.zeros_like(white)
+    goal, previous = _TOLERANCE**2 * dot(residual, residual), 1.0
+    while dot(residual, residual) > goal:
+        correction = _v_cycle(residual, monitor)
+        correction -= correction.mean()
+        current = dot(residual, correction)
+        direction = correction + current / previous * direction
+        image = _minus_laplacian(direction)
+        step, previous = current / dot(direction, image), current
+        solution += step * direction
+        residual -= step * image
+    return solution
 
 
 def _minus_laplacian(faces: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 
 import ducc0
 import numpy as np
+from scipy.fft import dctn, idctn
 from scipy.spatial.transform import Rotation
 
 from cmbexplorer.progress import Monitor
@@ -14,19 +15,19 @@ _MAX_DEGREE = 4096
 _SMALLEST_WINDOW = 1e-5  # scales that a kernel damps more than this are not transformed
 
 
-def transform(faces: np.ndarray, fwhm: float, coordinates: str, monitor: Monitor) -> np.ndarray:
-    """Return faces smoothed by a Gaussian of `fwhm` arcmin, and turned to Galactic coordinates.
+def transform(faces: np.ndarray, fwhm: float, coordinates: str, monitor: Monitor) -> None:
+    """Smooth faces by a Gaussian of `fwhm` arcmin, and turn them to Galactic coordinates.
 
-    NaN pixels stay NaN, and take their neighbours' mean meanwhile, so that nothing sags beside
-    them. What the harmonics cannot hold, near the pixel scale, is carried over from the nearest
-    pixel and damped as the last harmonic is. So a kernel narrower than a pixel causes no ringing.
+    `faces` is overwritten. NaN pixels stay NaN, and take their neighbours' mean meanwhile, so that
+    nothing sags beside them. What the harmonics cannot hold, near the pixel scale, is carried over
+    from the nearest pixel and damped as the last harmonic is. So a kernel narrower than a pixel
+    causes no ringing.
     """
     if not fwhm and coordinates == "galactic":
-        return faces
+        return
     n = faces.shape[-1]
     missing = np.isnan(faces)
-    if missing.any():
-        faces = _filled(faces)
+    _fill(faces)
     window = harmonics.beam_window(fwhm, min(3 * n - 1, _MAX_DEGREE))
     window = window[window >= _SMALLEST_WINDOW]
     lmax = len(window) - 1
@@ -34,20 +35,19 @@ def transform(faces: np.ndarray, fwhm: float, coordinates: str, monitor: Monitor
     alm = harmonics.analyse(faces, lmax, tolerance=tolerance, monitor=monitor)
     rest = None
     if window[-1] > 10 * _SMALLEST_WINDOW and lmax == min(3 * n - 1, _MAX_DEGREE):
-        rest = turn_pixels(faces - harmonics.synthesise(alm, lmax, n), coordinates, monitor)
+        rest = faces - harmonics.synthesise(alm, lmax, n, monitor=monitor)
+        rest = turn_pixels(rest, coordinates, monitor)
         rest *= window[-1]
     alm *= window[harmonics.degrees(lmax)]
     if coordinates != "galactic":
         monitor.check()
         psi, theta, phi = Rotation.from_matrix(healpix.rotation(coordinates)).as_euler("zyz")
         alm = ducc0.sht.rotate_alm(alm, lmax, psi, theta, phi, nthreads=thread_count())
-    monitor.check()
-    out = harmonics.synthesise(alm, lmax, n)
+    faces[:] = harmonics.synthesise(alm, lmax, n, monitor=monitor)
     if rest is not None:
-        out += rest
+        faces += rest
     if missing.any():
-        out[turn_pixels(missing, coordinates, monitor)] = np.nan
-    return out
+        faces[turn_pixels(missing, coordinates, monitor)] = np.nan
 
 
 def turn_pixels(faces: np.ndarray, coordinates: str, monitor: Monitor) -> np.ndarray:
@@ -72,7 +72,7 @@ def variance_left(fwhm: float, n: int, coarse: int) -> float:
     """
     if not fwhm:
         return 1.0
-    width = harmonics.beam_sigma(fwhm) / math.radians(healpix.pixel_arcmin(n) / 60)
+    width = _in_pixels(fwhm, n)
     side, reach = n // coarse, min(math.pi, 6 / width)
     steps = 200 * side
     k = (np.arange(steps) + 0.5) * reach / steps
@@ -80,24 +80,45 @@ def variance_left(fwhm: float, n: int, coarse: int) -> float:
     return float(np.mean(np.exp(-((k * width) ** 2)) * averaging) * reach / math.pi) ** 2
 
 
-def smooth_weights(weights: np.ndarray, fwhm: float, monitor: Monitor) -> np.ndarray:
-    """Return the pattern of weights after smoothing: variances mix by the kernel's square."""
-    used = weights > 0
-    variances = np.divide(1, weights, out=np.full(weights.shape, np.nan), where=used)
-    low, high = np.nanmin(variances), np.nanmax(variances)
-    if low == high:
-        return weights
-    smooth = transform(variances, fwhm / math.sqrt(2), "galactic", monitor)
-    return np.where(used, 1 / smooth.clip(low, high), 0)
+def smooth_weights(weights: np.ndarray, fwhm: float, monitor: Monitor) -> None:
+    """Give weights, in place, the pattern that smoothing leaves: variances mix by its square.
+
+    A pattern of noise needs no more precision than treating each face as a flat grid gives.
+    """
+    width = _in_pixels(fwhm, weights.shape[-1]) / math.sqrt(2)
+
+    def blur(values: np.ndarray) -> np.ndarray:
+        along = 2 - 2 * np.cos(np.pi * np.arange(len(values)) / len(values))
+        damping = np.exp(-along * width**2 / 2)
+        return idctn(dctn(values.astype(float)) * damping * damping[:, None])
+
+    for face in weights:
+        monitor.check()
+        used = face > 0
+        if used.any():
+            variances = np.divide(1, face, out=np.zeros_like(face), where=used)
+            mixed = blur(variances)[used] / (1 if used.all() else blur(used)[used])
+            face[used] = 1 / np.maximum(mixed, variances[used].min())
 
 
-def _filled(faces: np.ndarray) -> np.ndarray:
-    """Return a copy with each NaN replaced by the mean of the smallest parent that has data."""
+def _in_pixels(fwhm: float, n: int) -> float:
+    """Return the standard deviation of a beam, in sides of a pixel."""
+    return harmonics.beam_sigma(fwhm) / math.radians(healpix.pixel_arcmin(n) / 60)
+
+
+def _fill(faces: np.ndarray) -> None:
+    """Replace each NaN by the mean of the smallest parent pixel that has data."""
     missing, n = np.isnan(faces), faces.shape[-1]
     if not missing.any():
-        return faces
+        return
     if n == 1:
-        return np.where(missing, np.nanmean(faces), faces)
-    with np.errstate(invalid="ignore"):
-        parents = healpix.average(np.nan_to_num(faces), n // 2) / healpix.average(~missing, n // 2)
-    return np.where(missing, healpix.repeat(_filled(parents).astype(faces.dtype), n), faces)
+        faces[missing] = np.nanmean(faces)
+        return
+    parents = np.empty((12, n // 2, n // 2), faces.dtype)
+    for face, gaps in enumerate(missing):
+        summed = healpix.average(np.where(gaps, 0, faces[face]), n // 2)
+        with np.errstate(invalid="ignore"):
+            parents[face] = summed / healpix.average(~gaps, n // 2)
+    _fill(parents)
+    for face, gaps in enumerate(missing):
+        np.copyto(faces[face], healpix.repeat(parents[face], n), where=gaps)

@@ -1,7 +1,6 @@
 """Sky files: the TOML that lists a sky's maps, and says what their headers do not."""
 
 import codecs
-import json
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
@@ -60,7 +59,11 @@ class SkyFile:
 
 def line(key: str, value: str | float) -> str:
     """Return the line of a sky file that gives `key` this value."""
-    return f"{key} = " + json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+    if not isinstance(value, str):
+        return f"{key} = {value}"
+    # Only \u escapes are safe: any other backslash in a path is read as a Windows separator.
+    escaped = re.sub(r'["\\\x00-\x1f\x7f]', lambda match: rf"\u{ord(match[0]):04x}", value)
+    return f'{key} = "{escaped}"'
 
 
 def parse_ordering(text: str) -> str | None:
@@ -171,8 +174,9 @@ def _decode(data: bytes) -> str:
 
 def _mend(text: str) -> str:
     """Return a line as TOML needs it, where what was typed can mean one thing only."""
-    text = text.strip()
-    if re.match(r"\[", text):
+    # Text copied from a web page has no-break spaces around its keys and values.
+    text = re.sub(r"^(\w+)\s*=\s*", r"\1 = ", text.strip())
+    if text.startswith("["):
         return text.lower()  # so that [[Channel]] and [[channel]] are one list
     if path := re.match(r'(?i)((?:file|mask)\s*=\s*")([^"]*)(".*)', text):
         # TOML would read the \n of maps\new.fits as a newline.
