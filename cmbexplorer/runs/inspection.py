@@ -1,11 +1,12 @@
 """Look into a result: one pixel, its errors, the simpler methods, and the evidence around it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cmbexplorer.inference import baselines, parameters, power
-from cmbexplorer.inference.fit_result import Curve, Surface
+from cmbexplorer.inference import baselines, power
+from cmbexplorer.inference.fit_result import Curve, Fit, Surface
 from cmbexplorer.inference.fitting import fit
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import UNWATCHED, Monitor
@@ -15,6 +16,7 @@ from cmbexplorer.sky.observation import Observation
 
 METHODS = ("With the prior", "Least squares", "Pixel ILC")
 SCATTER_POINTS = 6000
+SHOWN_SIDE = 128
 SURFACE_STEPS = 30
 WIDE = {"kappa_s": (-4.0, -2.0), "kappa_d": (1.0, 2.0)}
 
@@ -66,7 +68,8 @@ def pixel_spectrum(result: Result, longitude: float, latitude: float) -> PixelSp
     """Return the spectrum of the pixel in a Galactic direction, given in degrees."""
     obs, model = observation_of(result), result.model
     index = healpix.face_index(2**obs.level, np.array(longitude), np.array(latitude))
-    pixel = np.s_[:, *np.unravel_index(index, obs.faces.shape[1:])]
+    face, y, x = map(int, np.unravel_index(index, obs.faces.shape[1:]))
+    pixel = slice(None), face, y, x
     precision = obs.precision * (1.0 if obs.weights is None else obs.weights[pixel])
     sigma = np.where(precision > 0, precision, np.nan) ** -0.5
     data, amplitudes = np.where(precision > 0, obs.faces[pixel], np.nan), result.faces[pixel]
@@ -101,7 +104,8 @@ def accuracy(
     places = np.flatnonzero(seen)
     count = min(len(places), SCATTER_POINTS // len(sources))
     drawn = np.random.default_rng(0).choice(places, count, replace=False)
-    points, largest, sizes, errors = {}, [], [], []
+    points: dict[str, np.ndarray] = {}
+    largest, sizes, errors = [], [], []
     for source in sources:
         monitor.stage("Comparing with the truth", len(points) / len(sources))
         if (truth := truth_of(result, source)) is None:
@@ -126,9 +130,10 @@ class Comparison:
     ----------
     maps
         By method, in mK_CMB: its error if `of_errors`, and its estimate otherwise. Each is less
-        its mean, which no method fixes, and NaN in the pixels that are left out.
+        its mean, which no method fixes, and NaN in the pixels that are left out. Above level 7 it
+        is a sample of the pixels.
     rms, distances
-        The rms of each map, and that of its difference from the first.
+        The rms of each whole map, and that of its difference from the first.
     ell, powers
         Band centres, and each map's D_ℓ in µK². Empty where too few pixels are left for that.
     """
@@ -170,41 +175,48 @@ def compare_methods(
     named = dict(zip(METHODS, maps, strict=True))
     sizes = {name: rms(values) for name, values in named.items()}
     distances = {name: rms(values - maps[0]) for name, values in named.items()}
-    return Comparison(truth is not None, named, sizes, distances, ell, powers)
+    step = max(maps.shape[-1] // SHOWN_SIDE, 1)
+    shown = {name: values[:, ::step, ::step].astype(np.float32) for name, values in named.items()}
+    return Comparison(truth is not None, shown, sizes, distances, ell, powers)
 
 
 @dataclass(frozen=True)
-class Slices:
-    """The log evidence through `model`: over (κs, κd), and against each source's φ.
+class Survey:
+    """A fit, and slices of the log evidence through it.
 
-    The surface is None unless the model has both synchrotron and dust.
+    Attributes
+    ----------
+    surface, close_up
+        Over (κs, κd): widely, if the model has both, and within a few errors of the peak, if the
+        data fix both.
+    curves
+        Against each source's φ.
     """
 
-    model: Model
+    fit: Fit
     surface: Surface | None
+    close_up: Surface | None
     curves: dict[str, Curve]
 
 
-def evidence_slices(
+def survey_evidence(
     obs: Observation,
     model: Model,
-    *,
+    free: Sequence[str],
     galactic_cut: float = 0.0,
-    spans: dict[str, tuple[float, float]] = WIDE,
+    *,
     monitor: Monitor = UNWATCHED,
-) -> Slices:
-    """Vary some parameters at a time. Each grid holds the model's value, and covers its span."""
-    around = fit(obs, model, (), galactic_cut, monitor=monitor)
-    surface = None
+) -> Survey:
+    """Fit, and map the evidence on grids that pass through the peak, which is too narrow to hit."""
+    peak = fit(obs, model, free, galactic_cut, monitor=monitor)
+    surface = close_up = None
     if {"synchrotron", "dust"} <= set(model.sources):
-        xs, ys = (_grid_through(getattr(model, name), *spans[name]) for name in WIDE)
-        surface = around.surface(xs=xs, ys=ys, monitor=monitor)
-    phis = np.geomspace(*parameters.BOUNDS["phi"], 73)
-    curves = {
-        source: around.curve(f"phi_{source}", values=np.union1d(phis, phi), monitor=monitor)
-        for source, phi in zip(model.sources, model.phis, strict=True)
-    }
-    return Slices(model, surface, curves)
+        xs, ys = (_grid_through(getattr(peak.model, name), *WIDE[name]) for name in WIDE)
+        surface = peak.surface(xs=xs, ys=ys, monitor=monitor)
+        if all(name in peak.names and name not in peak.flags for name in WIDE):
+            close_up = peak.surface(monitor=monitor)
+    curves = {name: peak.curve(f"phi_{name}", monitor=monitor) for name in model.sources}
+    return Survey(peak, surface, close_up, curves)
 
 
 def _grid_through(value: float, low: float, high: float) -> np.ndarray:

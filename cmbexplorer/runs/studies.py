@@ -123,7 +123,7 @@ def race(
     entries = []
     for done, name in enumerate(solvers):
         monitor.stage(f"Running {name}", done / len(solvers))
-        entry, result = _refusal(beside, model, name, settings), None
+        entry, result = refusal(beside, model, name, settings), None
         if entry is None:
             entry, result = _run(obs, model, name, rtol, time_limit, monitor)
         if result and trusted:
@@ -158,10 +158,10 @@ def scaling(
     entries: list[Entry] = []
     too_slow: dict[str, str] = {}
     for level in range(1, top + 1):
-        recipe, obs = _at_level(sky, level), None
+        recipe, obs = at_level(sky, level), None
         for done, name in enumerate(solvers):
             fraction = (level - 1 + done / len(solvers)) / top
-            entry = _refusal(outline_of(obs) if obs else recipe.outline(), model, name, settings)
+            entry = refusal(outline_of(obs) if obs else recipe.outline(), model, name, settings)
             if entry is None and name in too_slow:
                 entry = Entry(name, level, "not run", too_slow[name])
             if entry is None:
@@ -179,11 +179,11 @@ def scaling(
 
 
 def race_memory(
-    obs: Observation, model: Model, solvers: Sequence[str], settings: Settings
+    outline: Outline, model: Model, solvers: Sequence[str], settings: Settings
 ) -> float:
     """Return the bytes that `race` may add to the process."""
-    estimates = _estimates([outline_of(obs)], model, ["auto", *solvers], settings)
-    reference = obs.faces[0].nbytes * len(model.sources)
+    estimates = _estimates([outline], model, ["auto", *solvers], settings)
+    reference = 8 * 12 * 4**outline.level * len(model.sources)
     return max((estimate.solve + reference for estimate in estimates), default=0.0)
 
 
@@ -191,7 +191,7 @@ def scaling_memory(
     sky: Recipe, model: Model, solvers: Sequence[str], top: int, settings: Settings
 ) -> float:
     """Return the bytes that `scaling` may add to the process."""
-    outlines = [_at_level(sky, level).outline() for level in range(1, top + 1)]
+    outlines = [at_level(sky, level).outline() for level in range(1, top + 1)]
     estimates = _estimates(outlines, model, solvers, settings)
     return max((estimate.sky + estimate.solve for estimate in estimates), default=0.0)
 
@@ -203,7 +203,7 @@ def _estimates(
         budget.estimate(outline, model, name)
         for outline in outlines
         for name in solvers
-        if not _refusal(outline, model, name, settings)
+        if not refusal(outline, model, name, settings)
     ]
 
 
@@ -217,7 +217,8 @@ def _check(solvers: Sequence[str], rtol: float, time_limit: float) -> None:
     checks.positive("time_limit", time_limit)
 
 
-def _refusal(outline: Outline, model: Model, name: str, settings: Settings) -> Entry | None:
+def refusal(outline: Outline, model: Model, name: str, settings: Settings) -> Entry | None:
+    """Return the entry of a solver that does not apply or fit; None if it can run."""
     try:
         budget.admit(outline, model, name, settings)
     except ValueError as error:
@@ -233,7 +234,7 @@ def _run(
         return Entry(name, obs.level, "time limit", f"It had no maps after {time_limit:g} s."), None
     result = trial.result
     stops = np.flatnonzero(result.paper_residuals <= PAPER_RTOL)
-    kept = _spread(result.iterations, 400)
+    kept = spread(result.iterations, 400)
     entry = Entry(
         name,
         obs.level,
@@ -254,7 +255,7 @@ def _run(
 def _traced(
     entry: Entry, obs: Observation, model: Model, rtol: float, reference: Result, monitor: Monitor
 ) -> Entry:
-    marks = np.union1d(_spread(int(entry.iterations[-1]), 24), [entry.paper_stop or 0])
+    marks = np.union1d(spread(int(entry.iterations[-1]), 24), [entry.paper_stop or 0])
     system, method = (
         separation.build_system(obs, model),
         separation.plan(obs, model, entry.solver, rtol),
@@ -263,14 +264,15 @@ def _traced(
     return replace(entry, traced=marks, errors=errors)
 
 
-def _spread(last: int, count: int) -> np.ndarray:
+def spread(last: int, count: int) -> np.ndarray:
     """Return about `count` iterations from 0 to `last`: all, or evenly spaced in the logarithm."""
     if last <= count:
         return np.arange(last + 1)
     return np.union1d([0], np.rint(np.geomspace(1, last, count)).astype(int))
 
 
-def _at_level(sky: Recipe, level: int) -> Recipe:
+def at_level(sky: Recipe, level: int) -> Recipe:
+    """Return the recipe for the same sky at another level."""
     if isinstance(sky, Masked):
         return Masked(replace(sky.sky, level=level), sky.galactic_cut)
     return replace(sky, level=level)

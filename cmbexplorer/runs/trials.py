@@ -46,7 +46,7 @@ def measure(
     """
     for _ in range(3):  # a second run may reach kernels that the first had no time for
         memory.trim()
-        with install_recorder("numba:compiler_lock") as compiling, _growth() as sizes:
+        with install_recorder("numba:compiler_lock") as compiling, growth() as sizes:
             result, late = _solve_in_time(obs, model, method, time_limit, monitor)
         if not compiling.buffer:
             break
@@ -87,7 +87,7 @@ def _solve_in_time(
 
 
 @contextmanager
-def _growth() -> Iterator[list[int]]:
+def growth() -> Iterator[list[int]]:
     """Sample how far this process has grown, with the processes that factorise for it."""
     before, sizes, ended = memory.resident(), [0], threading.Event()
 

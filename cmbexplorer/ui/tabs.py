@@ -28,6 +28,14 @@ class Tab:
 
 
 TABS = {
+    "Pixel": Tab("pixel.PixelView"),
+    "Learn": Tab("learning.LearningView"),
+    "Spectra": Tab("power.PowerView"),
+    "Methods": Tab("methods.MethodsView"),
+    "Scatter": Tab("scatter.ScatterView"),
+    "Race": Tab("race.RaceView"),
+    "Scaling": Tab("scaling.ScalingView"),
+    "History": Tab("history.HistoryView", eager=True),
     "Profile": Tab("profile.ProfileView"),
 }
 

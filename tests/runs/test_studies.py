@@ -93,9 +93,11 @@ def test_a_race_keeps_to_the_limits():
     race = studies.race(obs, model, ["sparse-dense", "spectral"], settings=tight)
     assert [entry.status for entry in race.entries] == ["not run", "converged"]
     assert "--max-memory" in race.entries[0].reason
-    assert studies.race_memory(obs, model, ["sparse-dense"], tight) < studies.race_memory(
-        obs, model, ["sparse-dense"], Settings()
+    within, free = (
+        studies.race_memory(outline_of(obs), model, ["sparse-dense"], settings)
+        for settings in (tight, Settings())
     )
+    assert 0 < within < free
 
 
 def test_out_of_time_every_face_still_has_its_best_maps(monkeypatch):

@@ -1,0 +1,1 @@
+"""HoloViews objects from plain arrays, which compose with `*` and `+`."""
