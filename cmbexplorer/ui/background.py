@@ -37,6 +37,10 @@ class Inbox:
         self._loop: asyncio.AbstractEventLoop | None = None
         document = pn.state.curdoc
         self.document: Document | None = document if document and document.session_context else None
+        # Panel drops the changes that come after a page is sent and before it is ready.
+        self._is_ready = self.document is None
+        if self.document:
+            pn.state.onload(self._open)
         self.attach()
 
     def attach(self) -> None:
@@ -45,7 +49,7 @@ class Inbox:
             with suppress(RuntimeError):
                 self._loop = asyncio.get_running_loop()
                 if self._calls:
-                    self._loop.call_soon(self.deliver)
+                    self._loop.call_soon(self._wake)
 
     def post(self, call: Callable[[], None]) -> None:
         """Ask for a call. One that is waiting already is made only once."""
@@ -80,11 +84,15 @@ class Inbox:
         with self._posted:
             self._closed, self._calls, self.document = True, {}, None
 
+    def _open(self) -> None:
+        self._is_ready = True
+        self._wake()
+
     def _wake(self) -> None:
-        if self.document:
-            self.document.add_next_tick_callback(partial(self._deliver_to, self.document))
-        else:
+        if self.document is None:
             self.deliver()
+        elif self._is_ready:
+            self.document.add_next_tick_callback(partial(self._deliver_to, self.document))
 
     def _deliver_to(self, document: Document) -> None:
         with set_curdoc(document), pn.io.hold(document):

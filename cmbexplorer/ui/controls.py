@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import panel as pn
+import param
 from panel.viewable import Viewer
 
 from cmbexplorer.runs.settings import format_size
@@ -17,18 +18,22 @@ from cmbexplorer.ui.state import State
 
 PHI_SPAN = (1e-2, 1e8)
 WORKERS_EVERY = 2.0  # seconds between looks at the cluster
-_LINK_HELP = "Moves the φ of every source together. Untick it to set each on its own."
 
 
 class Controls(Viewer):
     """Widgets for the settings. A slider starts a run when it is released."""
+
+    linked = param.Boolean(
+        True,
+        label="Link φ",
+        doc="Moves the φ of every source together. Untick it to set each alone.",
+    )
 
     def __init__(self, state: State) -> None:
         super().__init__()
         self.state, self.settings = state, state.settings
         self._sky = inputs.select(self.settings, "sky", self._skies())
         self._level = inputs.select(self.settings, "level", self._levels())
-        self._link = pn.widgets.Checkbox(name="Link φ", value=True)
         self._simulation = _fold("Simulated sky", *self._simulation_controls())
         self._workers = pn.pane.HTML(margin=0)
         self._watching_workers = False
@@ -51,9 +56,18 @@ class Controls(Viewer):
         )
         self.settings.param.watch(self._offer, ["sky", "data", "level"])
         self._offer()
+        for fold in self._layout.select(pn.Card):
+            fold.param.watch(self._reveal, "collapsed")
 
     def __panel__(self) -> pn.Column:
         return self._layout
+
+    def _reveal(self, event: Any) -> None:
+        """Keep one fold open at a time, and bring it into view."""
+        if not event.new:
+            for fold in self._layout.select(pn.Card):
+                fold.collapsed = fold is not event.obj
+            self._layout.scroll_to(self._layout.index(event.obj))
 
     def _skies(self) -> dict[str, str]:
         skies = {f"Simulated: {name}": name for name in SKIES}
@@ -93,7 +107,7 @@ class Controls(Viewer):
 
     def _phi_controls(self) -> list[pn.viewable.Viewable]:
         def release(source: str, value: float) -> None:
-            self.settings.update(phi=value if self._link.value else {source: value})
+            self.settings.update(phi=value if self.linked else {source: value})
 
         sliders = [
             inputs.Slider(
@@ -103,17 +117,15 @@ class Controls(Viewer):
         ]
 
         def show(phis: tuple[float, ...]) -> None:
-            self._link.value = self._link.value and len(set(phis)) == 1
+            self.linked = self.linked and len(set(phis)) == 1
             for slider, phi in zip(sliders, phis, strict=True):
                 slider.show(phi)
 
         inputs.follow(self.settings, "phi", show)
-        self._link.param.watch(
-            lambda event: event.new and self.settings.update(phi=self.settings.phi[0]), "value"
+        self.param.watch(
+            lambda event: event.new and self.settings.update(phi=self.settings.phi[0]), "linked"
         )
-        head = style.box(
-            "spread", _heading("Smoothness prior"), inputs.helped(self._link, _LINK_HELP)
-        )
+        head = style.box("spread", _heading("Smoothness prior"), inputs.checkbox(self, "linked"))
         return [head, *(inputs.helped(slider, Settings.param.phi.doc) for slider in sliders)]
 
     def _simulation_controls(self) -> list[pn.viewable.Viewable]:

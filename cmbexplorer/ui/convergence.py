@@ -27,7 +27,7 @@ _KEY = (
 
 
 def current_curves(state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
-    """Return iterations, both residuals and rtol: of the result, or of a run that has not got one."""
+    """Return iterations, both residuals and rtol, of the result or else of the run so far."""
     if (result := state.result) and not state.stale:
         kept = np.unique(np.linspace(0, result.iterations, MAX_POINTS).round().astype(int))
         return kept, result.residuals[kept], result.paper_residuals[kept], result.rtol

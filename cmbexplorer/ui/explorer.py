@@ -58,10 +58,7 @@ class Explorer(Viewer):
         self.maps = Maps(state)
         self._stepper = Stepper(state)
         self._page: pn.Column | None = None
-        if self._is_served:
-            state.inbox.post(state.start)  # once the page is built, which would slow the solve
-        else:
-            state.start()
+        state.start()
 
     @property
     def settings(self) -> Settings:

@@ -6,7 +6,8 @@ from cmbexplorer.ui import inputs, style, tabs
 from cmbexplorer.ui.display import LAYERS, Display
 from cmbexplorer.ui.state import State
 
-_TITLE = '<h1 class="brand">cmbexplorer <span>The microwave sky, taken apart into its sources</span></h1>'
+_TAGLINE = "The microwave sky, taken apart into its sources"
+_TITLE = f'<h1 class="brand">cmbexplorer <span>{_TAGLINE}</span></h1>'
 
 
 def heading(state: State, export: pn.viewable.Viewable) -> pn.Column:

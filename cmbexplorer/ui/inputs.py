@@ -83,7 +83,7 @@ def bind(owner: param.Parameterized, name: str, widget: pn.widgets.Widget) -> pn
 
 
 def select(owner: param.Parameterized, name: str, options: Any = None) -> pn.widgets.Widget:
-    """Return a drop-down list for a parameter. `options` are its values, by what they are called."""
+    """Return a drop-down list for a parameter. `options` are its values, by their labels."""
     parameter = owner.param[name]
     widget = pn.widgets.Select(
         name=parameter.label,
@@ -98,7 +98,11 @@ def select(owner: param.Parameterized, name: str, options: Any = None) -> pn.wid
 def checkbox(owner: param.Parameterized, name: str) -> pn.Column:
     """Return a checkbox for a parameter."""
     parameter = owner.param[name]
-    return helped(bind(owner, name, pn.widgets.Checkbox(name=parameter.label)), parameter.doc)
+    # Only in a group is the text a checkbox's label, which a click and a screen reader can use.
+    widget = pn.widgets.CheckBoxGroup(options=[parameter.label])
+    follow(owner, name, lambda ticked: setattr(widget, "value", [parameter.label] * ticked))
+    widget.param.watch(lambda event: setattr(owner, name, bool(event.new)), "value")
+    return helped(widget, parameter.doc)
 
 
 def helped(widget: pn.viewable.Viewable, sentence: str) -> pn.Column:

@@ -141,7 +141,7 @@ class App:
         return value
 
     def settle(self):
-        """Wait until the browser shows what the server has, and nothing is left to solve or draw."""
+        """Wait until nothing is left to solve or draw, and the browser shows the last picture."""
 
         def settled():
             serial = self.call(lambda: not self.state.solving.running and self.explorer.maps.serial)
