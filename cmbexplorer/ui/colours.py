@@ -56,22 +56,24 @@ class Scale:
 
     def _stretched(self, values: np.ndarray) -> np.ndarray:
         if self.stretch == "asinh":
-            return np.arcsinh(values / self.soft)
+            # NumPy's own arcsinh uses no vector instructions, and takes most of a repaint.
+            size = abs(values) / self.soft
+            return np.copysign(np.log(size + np.sqrt(size * size + 1)), values)
         return np.log(values) if self.stretch == "log" else values
 
 
 def fit_scale(values: np.ndarray, palette: str, stretch: str) -> Scale:
     """Return a scale for all but the extremes of `values`. Its round ends seldom change."""
-    values = values[np.isfinite(values)]
+    values = values[np.isfinite(values)].astype(np.float32)
     if not values.size or abs(values).max() < 1e-30:
         return Scale(-1e-3, 1e-3)
-    typical, large = np.percentile(abs(values), [50, 99])
-    large = large or abs(values).max()
+    typical, large, largest = _quantiles(abs(values), 0.5, 0.99, 1)
+    large = max(large, 1e-6 * largest)
     soft = _round_up(max(typical, 1e-4 * large))
     if palette in _SIGNED:
         high = _round_up(large)
         return Scale(-high, high, "linear" if stretch == "linear" else "asinh", soft)
-    low, high = np.percentile(values, [2, 99.7])
+    low, high = _quantiles(values, 0.02, 0.997)
     high = _round_up(high) if high > 0 else soft
     if stretch == "log":
         low = low if low > 0 else soft
@@ -85,6 +87,10 @@ def palette_bytes(name: str) -> bytes:
     """Return the RGBA of each of the 256 bytes that a picture may hold."""
     shades = palettes.interp_palette(PALETTES[name], SHADES)
     return bytes.fromhex("".join(colour[1:].ljust(8, "f") for colour in (*shades, *_MARKS)))
+
+
+def _quantiles(values: np.ndarray, *shares: float) -> list[float]:
+    return np.sort(values)[[round(share * (len(values) - 1)) for share in shares]].tolist()
 
 
 def _round_up(value: float) -> float:

@@ -67,7 +67,7 @@ class Controls(Viewer):
         if not event.new:
             for fold in self._layout.select(pn.Card):
                 fold.collapsed = fold is not event.obj
-            self._layout.scroll_to(self._layout.index(event.obj))
+            self._layout.scroll_position += 10**4  # a change, and beyond the end
 
     def _skies(self) -> dict[str, str]:
         skies = {f"Simulated: {name}": name for name in SKIES}

@@ -47,6 +47,7 @@ class Convergence(Viewer):
         )
         self._tolerance = models.Span(line_color=style.INK, line_dash="dashed")
         self._step = models.Span(dimension="height", line_color=style.INK, visible=False)
+        self._decades = models.FixedTicker(ticks=[1e-16, 1e-12, 1e-8, 1e-4, 1])
         self._figure = self._make_figure()
         self._pane = pn.pane.Bokeh(self._figure, css_classes=["plot"], margin=0)
         state.solving.param.watch(self._draw, "status")
@@ -70,7 +71,8 @@ class Convergence(Viewer):
             min_border_right=12,
         )
         plot.xaxis.update(axis_label_standoff=0, ticker=models.BasicTicker(min_interval=1))
-        plot.xaxis.ticker.desired_num_ticks = plot.yaxis.ticker.desired_num_ticks = 4
+        plot.xaxis.ticker.desired_num_ticks = 4
+        plot.yaxis.ticker = plot.ygrid.ticker = self._decades
         plot.xgrid.visible = False
         for column, colour in (("paper", colours.SERIES[1]), ("residual", colours.SERIES[0])):
             plot.line("iteration", column, source=self.curve, color=colour, line_width=2)
@@ -93,9 +95,10 @@ class Convergence(Viewer):
         last = last if last <= 4 else 2 ** math.ceil(math.log2(last))
         self._figure.x_range.update(start=-0.04 * last, end=1.04 * last)
         low, high = np.log10([np.nanmin(curves, initial=rtol), np.nanmax(curves, initial=1)])
-        self._figure.y_range.update(
-            start=10 ** (2 * math.floor(low / 2) - 0.6), end=10 ** (math.ceil(high - 0.01) + 0.6)
-        )
+        low, high = 4 * math.floor(low / 4), math.ceil(high - 0.01)
+        self._figure.y_range.update(start=10 ** (low - 0.5), end=10 ** (high + 0.5))
+        step = 2 if high - low < 10 else 4
+        self._decades.ticks = [10.0**power for power in range(low, high + 1, step)]
         pn.io.push_notebook(self._pane)
 
     def _mark_step(self, _: object) -> None:

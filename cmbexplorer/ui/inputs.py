@@ -45,9 +45,12 @@ class Slider(pn.widgets.FloatSlider):
             name=label, start=start, end=end, value=start, step=step or 0.1, format=formatter
         )
         self._showing = False
-        self.param.watch(
-            lambda event: on_release(self._value(event.new)), "value_throttled", onlychanged=False
-        )
+
+        def release(event: Any) -> None:
+            with pn.io.hold():  # all that follows from it goes to the browser in one message
+                on_release(self._value(event.new))
+
+        self.param.watch(release, "value_throttled", onlychanged=False)
         if on_drag:
             self.param.watch(
                 lambda event: self._showing or on_drag(self._value(event.new)), "value"

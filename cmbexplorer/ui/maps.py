@@ -11,10 +11,12 @@ import param
 from panel.custom import JSComponent
 
 from cmbexplorer import checks
+from cmbexplorer.progress import Frame
 from cmbexplorer.sky import projection
 from cmbexplorer.sky.projection import Window
 from cmbexplorer.ui import layers, painting, style, tabs
 from cmbexplorer.ui.layers import Sheet
+from cmbexplorer.ui.settings import Settings
 from cmbexplorer.ui.state import State
 
 MAX_PIXELS = 4_000_000  # of all the maps of one picture, whatever the browser asks for
@@ -88,9 +90,9 @@ class Maps:
             work = partial(layers.compute, *wanted)
             self.task.start(work, memory=layers.memory_needed(layer, result))
 
-    def _show_frame(self, layer: str, frame: Any) -> None:
+    def _show_frame(self, layer: str, frame: Frame) -> None:
         state = self.state
-        if state.stale:
+        if state.stale and not _is_same_problem(state):
             sheets = layers.source_sheets(state.settings.sources, frame.faces)
             latest = state.frames[-1].faces
             sheets = [replace(s, ranged_by=row) for s, row in zip(sheets, latest, strict=True)]
@@ -185,6 +187,14 @@ class Maps:
 
     def _forget(self, _: object) -> None:
         self._sheets, self._computing, self._painting = [], (), None
+
+
+def _is_same_problem(state: State) -> bool:
+    """Whether the last result's truth, mask and colour ranges suit the run that is under way."""
+    if state.obs is None:
+        return False
+    before, now = Settings(**state.solved), state.settings
+    return (before.recipe, before.sources) == (now.recipe, now.sources)
 
 
 def _window_of(asked: dict[str, Any]) -> Window:

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import shutil
 import threading
 import time
 from concurrent.futures import Future
@@ -14,6 +13,7 @@ import pytest
 from panel.io.state import set_curdoc
 from playwright.sync_api import expect, sync_playwright
 
+from cmbexplorer.bench.page import launch_chromium
 from cmbexplorer.runs import service
 from cmbexplorer.runs.settings import Settings
 from cmbexplorer.ui.explorer import Explorer
@@ -21,7 +21,6 @@ from cmbexplorer.ui.server import make_server
 from cmbexplorer.ui.state import State
 
 PATIENCE = 60  # seconds, for anything that is bound to happen
-BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 expect.set_options(timeout=1000 * PATIENCE)
 
 
@@ -43,9 +42,8 @@ def state():
 
 @pytest.fixture(scope="package")
 def browser():
-    path = next(filter(None, map(shutil.which, BROWSERS)), None)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path)
+        browser = launch_chromium(playwright)
         yield browser
         browser.close()
 

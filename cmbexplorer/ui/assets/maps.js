@@ -33,14 +33,19 @@ function oneAtATime(ask) {
   return { want, answered };
 }
 
+// Returns a canvas's context. Its memory is kept unless the size changes.
+function sized(canvas, width, height) {
+  if (canvas.width !== width || canvas.height !== height) Object.assign(canvas, { width, height });
+  return canvas.getContext("2d");
+}
+
 // Puts bytes on a canvas, through a palette of 256 RGBA colours.
 function fill(canvas, shades, palette, width, height) {
   const colours = new Uint32Array(palette);
   const image = new ImageData(width, height);
   const pixels = new Uint32Array(image.data.buffer);
   for (let i = 0; i < pixels.length; i++) pixels[i] = colours[shades[i]];
-  Object.assign(canvas, { width, height });
-  canvas.getContext("2d").putImageData(image, 0, 0);
+  sized(canvas, width, height).putImageData(image, 0, 0);
 }
 
 function makeTile(grid) {
@@ -160,7 +165,7 @@ export function render({ model, el }) {
       const width = Math.floor((root.clientWidth - GAP * (columns - 1)) / columns);
       const room = Math.floor((root.clientHeight - (GAP / 4) * (rows - 1)) / rows) - TRIM;
       const height = Math.max(Math.min(Math.floor(width / halfWidth()), room), 20);
-      const evenness = columns * rows === count ? 1 : 0.85;
+      const evenness = (columns * rows === count ? 1 : 0.85) * (columns === rows ? 1.15 : 1);
       if (height * evenness > (best.score ?? 0)) {
         best = { columns, height, width: Math.min(width, 2 * height), score: height * evenness };
       }
@@ -181,8 +186,8 @@ export function render({ model, el }) {
     const at = (x, y) => [width / 2 + (x - view.x) * unit, height / 2 - (y - view.y) * unit];
     const [across, down] = [shown.span, (shown.span * shown.height) / shown.width];
     for (const { sky, image } of tiles) {
-      Object.assign(sky, { width, height });
-      const context = sky.getContext("2d");
+      const context = sized(sky, width, height);
+      context.reset();
       context.imageSmoothingEnabled = false;
       const corner = at(shown.x - across / 2, shown.y + down / 2);
       context.drawImage(image, ...corner, across * unit, down * unit);
