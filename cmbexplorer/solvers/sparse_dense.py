@@ -27,7 +27,7 @@ from cmbexplorer.solvers.system import (
 )
 
 MAX_PIXELS = 4**9  # in one system: level 9 on faces, and level 7 on the sphere
-IN_PROCESS_PIXELS = 4**6  # these take a fraction of a second
+IN_PROCESS_PIXELS = 4**7  # each factorisation takes a fraction of a second
 TRUSTED_ERROR = 1e-10  # a solve this good counts as exact
 
 
@@ -40,7 +40,7 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
 
     problem = stencil.laplacian_matrix(stencil.borders_of(system)), basis.rho, hits, g
     if len(hits) <= IN_PROCESS_PIXELS:  # lines 5 to 8
-        x, residuals, errors = superlu.shifted_solves(*problem)
+        x, residuals, errors = superlu.shifted_solves(*problem, check)
     else:
         x, residuals, errors = _in_own_process(problem, check)
     mix(basis.to_sources, x.reshape(out.shape), out)  # line 9

@@ -5,6 +5,7 @@ It imports nothing of the package, so that the process starts quickly.
 
 import pickle
 import sys
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,11 @@ from scipy.sparse.linalg import splu
 
 
 def shifted_solves(
-    laplacian: sparse.csr_array, shifts: np.ndarray, hits: np.ndarray, g: np.ndarray
+    laplacian: sparse.csr_array,
+    shifts: np.ndarray,
+    hits: np.ndarray,
+    g: np.ndarray,
+    check: Callable[[], None] = lambda: None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Solve (D² + ρₖN) xₖ = ρₖN gₖ for each k, with one step of refinement.
 
@@ -21,6 +26,7 @@ def shifted_solves(
     x, residuals, errors = np.zeros_like(g), shifts[:, None] * hits * g, np.empty(len(g))
     square = laplacian @ laplacian
     for k, shift in enumerate(shifts):
+        check()
         matrix = (square + sparse.diags_array(shift * hits)).tocsc()
         # Positive definite, so the diagonal pivots are safe and keep the ordering's low fill.
         factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
