@@ -10,7 +10,9 @@ from playwright.sync_api import sync_playwright
 
 
 def main() -> None:
-    if any(map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))):
+    if any(
+        map(shutil.which, ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable"))
+    ):
         return
     with sync_playwright() as playwright:
         if Path(playwright.chromium.executable_path).exists():

@@ -158,10 +158,10 @@ def _iterate(
             outcome.residuals.append(residual)
             outcome.paper_residuals.append(step.paper_residual)
             outcome.times.append(sum(outcome.phases.values()))
-            if not math.isfinite(residual):
-                break
-            if residual <= method.rtol or step.exact:
+            if math.isfinite(residual) and (residual <= method.rtol or step.exact):
                 outcome.status = "converged"
+                break
+            if not EPSILON < residual < math.inf:
                 break
             if iteration >= maxiter:
                 outcome.status = "iteration limit"

@@ -1,0 +1,84 @@
+"""The project's targets for speed and memory, each judged from the rows of one run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from cmbexplorer.bench.cases import FIT_LEVEL
+from cmbexplorer.bench.measuring import Overheads, Row
+from cmbexplorer.solvers.registry import SOLVERS
+
+LEVEL = 10
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A measured figure beside its limit, which is a least value or a most."""
+
+    target: str
+    measured: float
+    limit: float
+    at_least: bool
+
+    @property
+    def met(self) -> bool:
+        """Whether the figure is on the right side of its limit."""
+        return self.measured >= self.limit if self.at_least else self.measured <= self.limit
+
+
+def select(rows: list[Row], **wanted: object) -> list[Row]:
+    """Return the rows with these fields; by default, `auto` on threads in the paper's setting."""
+    defaults = {"sky": "paper", "level": LEVEL, "solver": "auto", "phi": 1.0, "geometry": "faces"}
+    fields = {**defaults, "where": "threads", **wanted}
+    return [
+        row
+        for row in rows
+        if all(value is None or getattr(row, name) == value for name, value in fields.items())
+    ]
+
+
+def judge(rows: list[Row], overheads: list[Overheads]) -> Iterator[Verdict]:
+    """Yield a verdict for each target whose cases were run."""
+
+    def ratio(
+        target: str,
+        above: list[Row],
+        below: list[Row],
+        limit: float,
+        at_least: bool = False,
+        field: str = "seconds",
+    ) -> Iterator[Verdict]:
+        if above and below:
+            top, bottom = (max(getattr(row, field) for row in side) for side in (above, below))
+            yield Verdict(target, top / bottom, limit, at_least)
+
+    baseline, floor = select(rows, solver="baseline"), select(rows, solver="floor")
+    for solver, limit in (("auto", 20), ("lanczos-sylvester", 3), ("cg", 2)):
+        ours = select(rows, solver=solver)
+        yield from ratio(f"{solver}: times faster than the baseline", baseline, ours, limit, True)
+    yield from ratio("auto: times the floor (an aim)", select(rows), floor, 2)
+    if planck := select(rows, sky="planck", phi=None):
+        uniform = planck + select(rows, phi=None)
+        yield from ratio("any φ: times faster than the baseline", baseline, uniform, 12, True)
+    scan = select(rows, sky="scan", phi=None)
+    yield from ratio("scan hits, any φ: times faster than the baseline", baseline, scan, 1, True)
+
+    for solver in SOLVERS:
+        pair = select(rows, solver=solver), select(rows, solver=solver, level=8)
+        yield from ratio(f"{solver}: time, level 10 over level 8", *pair, 22)
+        yield from ratio(f"{solver}: memory, level 10 over level 8", *pair, 17, field="peak")
+    for alone in select(rows, sky=None, solver=None, phi=None, where="one thread"):
+        both = select(rows, sky=alone.sky, solver=alone.solver, phi=alone.phi)
+        if both and floor and both[0].seconds > 3 * floor[0].seconds:
+            name = f"{alone.used}, {alone.sky} sky: all threads against one"
+            yield from ratio(name, [alone], both, 1.6, True)
+    fit = select(rows, sky="planck", solver="fit", level=FIT_LEVEL)
+    solve = select(rows, solver="baseline", level=FIT_LEVEL)
+    yield from ratio("fit at level 8: times the baseline", fit, solve, 3)
+
+    for level, limit in ((LEVEL, 2.5), (11, 10)):
+        if ours := select(rows, level=level):
+            making = [o.loading_peak for o in overheads if (o.sky, o.level) == ("paper", level)]
+            peak = max(ours[0].peak, *making) / 1e9
+            yield Verdict(f"auto at level {level}: peak GB of the process", peak, limit, False)
+    if errors := [row.error for row in rows if row.error is not None and row.used != "baseline"]:
+        yield Verdict("largest error of any source", max(errors), 1e-4, False)
