@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run setup test lint clean
+.PHONY: run setup test lint check-wheel clean
 
 run: .venv/.base  ## install, and open the app
 	$(BIN)/cmbexplorer $(ARGS)
@@ -17,6 +17,10 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+check-wheel: setup  ## build a wheel, and use it in a clean environment
+	$(BIN)/python scripts/install_chromium.py
+	$(BIN)/python scripts/check_install.py $(ARGS)
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .hypothesis

@@ -9,10 +9,13 @@ from pathlib import Path
 from playwright.sync_api import sync_playwright
 
 
+def chromium_on_path() -> str | None:
+    names = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
+    return next(filter(None, map(shutil.which, names)), None)
+
+
 def main() -> None:
-    if any(
-        map(shutil.which, ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable"))
-    ):
+    if chromium_on_path():
         return
     with sync_playwright() as playwright:
         if Path(playwright.chromium.executable_path).exists():
@@ -22,7 +25,7 @@ def main() -> None:
         packages = ["chromium", "fonts-dejavu-core"]
         environment = {**os.environ, "DEBIAN_FRONTEND": "noninteractive"}
         subprocess.run(["apt-get", "install", "-y", "-qq", *packages], check=False, env=environment)
-        if shutil.which("chromium"):
+        if chromium_on_path():
             return
     subprocess.run([sys.executable, "-m", "playwright", "install", "chromium"], check=True)
 
