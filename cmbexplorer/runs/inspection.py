@@ -187,8 +187,8 @@ class Survey:
     Attributes
     ----------
     surface, close_up
-        Over (κs, κd): widely, if the model has both, and within a few errors of the peak, if the
-        data fix both.
+        Over (κs, κd): widely, if the model has both, and within a few errors of the peak, if both
+        are free.
     curves
         Against each source's φ.
     """
@@ -213,7 +213,7 @@ def survey_evidence(
     if {"synchrotron", "dust"} <= set(model.sources):
         xs, ys = (_grid_through(getattr(peak.model, name), *WIDE[name]) for name in WIDE)
         surface = peak.surface(xs=xs, ys=ys, monitor=monitor)
-        if all(name in peak.names and name not in peak.flags for name in WIDE):
+        if set(WIDE) <= set(peak.names):
             close_up = peak.surface(monitor=monitor)
     curves = {name: peak.curve(f"phi_{name}", monitor=monitor) for name in model.sources}
     return Survey(peak, surface, close_up, curves)

@@ -21,8 +21,8 @@ from cmbexplorer.solvers.driver import Method
 from cmbexplorer.solvers.system import Check, Step, Steps, System
 from cmbexplorer.threads import thread_count
 
-BRIEF = 0.1  # seconds below which a solve is repeated, and its best time taken
-REPEATS = 2
+BRIEF = 0.4  # seconds that a short solve is repeated for, so that its best time can be taken
+REPEATS = 4
 GRACE = 2.0  # times the limit, after which a solver is stopped in the middle of a step
 SAMPLE = 0.002  # seconds between samples of memory
 RESCAN = 25  # samples between searches for child processes, which cost far more
@@ -52,8 +52,12 @@ def measure(
             break
     if result is None:
         return None
-    for _ in range(REPEATS if result.seconds < BRIEF and not late else 0):
+    spent = result.seconds
+    for _ in range(0 if late else REPEATS):
+        if spent > BRIEF:
+            break
         again = separation.run(obs, model, method, monitor.silent())
+        spent += again.seconds
         result = min(result, again, key=lambda run: run.seconds)
     return Trial(result, max(sizes), late)
 

@@ -99,6 +99,8 @@ class Chart:
             x_range=(1, 10),
             y_range=(1, 10),
         )
+        for axis in self.figure.axis:
+            axis.update(axis_label_standoff=1, major_label_standoff=3, major_tick_out=3)
         self._legend = Legend(
             ncols=columns,
             location="top_center",
@@ -136,7 +138,8 @@ class Chart:
         tables = [self._table(one) for one in self.series]
         for one, table in zip(self.series, tables, strict=True):
             renderer = next(spare.get(one.style, iter(())), None) or self._add(one.style)
-            renderer.data_source.data = table
+            if not _same(renderer.data_source.data, table):
+                renderer.data_source.data = table
             renderer.glyph.line_color = one.colour
             if one.style in ("dots", "cloud", "bars"):
                 renderer.glyph.fill_color = one.colour
@@ -198,7 +201,12 @@ _MARKS: dict[str, dict[str, Any]] = {
 }
 
 
-def power_of_ten(exponent: int) -> str:
+def _same(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    numbers = (np.array_equal(old[name], new[name], equal_nan=True) for name in _COLUMNS[:-1])
+    return old["label"] == new["label"] and all(numbers)
+
+
+def _power_of_ten(exponent: int) -> str:
     """Return "0.01", "1", "100", "10³" and so on."""
     if abs(exponent) <= 2:
         return f"{10.0**exponent:g}"
@@ -241,7 +249,7 @@ def _ticks(axis: Axis, low: float, high: float) -> dict[float, str]:
             return {value: f"{value:g}" for value in values}
         step = int((high - low) // 7) + 1
         exponents = range(int(np.ceil(low / step)) * step, int(np.floor(high)) + 1, step)
-        return {10.0**exponent: power_of_ten(exponent) for exponent in exponents}
+        return {10.0**exponent: _power_of_ten(exponent) for exponent in exponents}
     if axis.scale != "asinh":
         return {}
     step = int((high - low) / np.log(10) // 8) + 1
@@ -249,5 +257,5 @@ def _ticks(axis: Axis, low: float, high: float) -> dict[float, str]:
     ticks = {0.0: "0"}
     for exponent in range(first, first + 10 * step, step):
         place = float(axis.place(10.0**exponent))
-        ticks |= {place: power_of_ten(exponent), -place: "−" + power_of_ten(exponent)}
+        ticks |= {place: _power_of_ten(exponent), -place: "−" + _power_of_ten(exponent)}
     return {place: text for place, text in ticks.items() if low <= place <= high}

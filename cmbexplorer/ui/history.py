@@ -194,7 +194,7 @@ class HistoryView(View):
             what = "; ".join(changes) or f"{run.sky}, level {run.level}"
             steps = str(run.iterations[-1])
             if run.status != "converged":
-                steps = kit.marked(f"{steps}, not converged", hint=run.status)
+                steps = Markup(f"{steps}<br>{kit.marked('unconverged', hint=run.status)}")
             error = run.errors.get(self.source)
             buttons = [
                 _button("first", "A", run, run is first),

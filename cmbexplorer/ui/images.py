@@ -22,7 +22,7 @@ from cmbexplorer.ui.charts import Axis, Chart, Series, figure_pane, new_figure
 from cmbexplorer.ui.colours import Scale
 from cmbexplorer.ui.kit import figures
 
-WINDOW = projection.Window(480, 240)
+WINDOW = projection.Window(400, 200)
 
 
 def scale_for(maps: list[np.ndarray], palette: str, stretch: str = "linear") -> Scale:
@@ -39,6 +39,7 @@ class SmallMap:
         plot = self.figure = new_figure(
             name,
             tools="",
+            toolbar_inner=True,
             match_aspect=True,
             x_range=DataRange1d(range_padding=0.01),
             y_range=DataRange1d(range_padding=0.01),
@@ -57,7 +58,7 @@ class SmallMap:
             major_tick_line_color=None,
         )
         plot.add_layout(self._bar, "below")
-        plot.min_border_left = 16
+        plot.min_border_left = plot.min_border_right = 18
         self.pane = figure_pane(plot, least=least)
 
     def draw(self, faces: np.ndarray, title: str, palette: str, scale: Scale) -> None:

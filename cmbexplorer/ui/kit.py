@@ -1,5 +1,6 @@
 """The parts that the analysis views share: a sentence, a row of controls, and figures under it."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
@@ -137,6 +138,7 @@ def figures(value: float, digits: int = 3) -> str:
     """Return a number to so many figures, with an exponent only if it is very large or small."""
     if not 1e-3 <= abs(value) < 1e5:
         text = f"{value:.{digits - 1}e}".replace("e-0", "e-").replace("e+0", "e").replace("+", "")
+        text = re.sub(r"\.?0*e", "e", text) if "." in text else text
     else:
         text = f"{float(f'{value:.{digits}g}'):g}"
     return text.replace("-", "−") if value else "0"

@@ -49,9 +49,9 @@ class LearningView(View):
         self.survey: Survey | None = None
         self.fit: Fit | None = None  # that the button has moved the sliders to
         self._pressed = False
-        self.surface = EvidenceMap("Evidence over the indices")
+        self.surface = EvidenceMap("Evidence over κs and κd")
         self.surface.pane.min_width = 330
-        self.curves = Chart("Evidence against each φ", Axis("φ, mK⁻²", "log"), Axis("", "asinh"))
+        self.curves = Chart("Evidence against φ", Axis("φ, mK⁻²", "log"), Axis("", "asinh"))
         self.table = kit.table_pane(320)
         self._content = kit.shelf(self.surface.pane, self.curves.pane, self.table)
         self._zoom = kit.control(pn.widgets.Checkbox, self.param.close_up, visible=False)

@@ -77,7 +77,7 @@ class PixelView(View):
             least = min(channel.sigma for channel in result.obs.channels)
             knee = 10 ** np.round(np.log10(max(least, 1e-3)))
             x = _frequency_axis(spectrum.grid)
-            title = f"At l = {longitude:.1f}°, b = {latitude:.1f}°".replace("-", "−")
+            title = f"l = {longitude:.1f}°, b = {latitude:.1f}°".replace("-", "−")
             self.brightness.draw(series, title=title, x=x, y=Axis("mK CMB", "asinh", knee))
             misfit = spectrum.misfit
             self.misfit.draw(

@@ -22,6 +22,7 @@ from cmbexplorer.ui.style import text_html
 from cmbexplorer.ui.tabs import View
 
 MEASURES = {"Estimated error": "residuals", "The paper's residual": "paper_residuals"}
+REDRAW = 0.7  # seconds: drawing more often would slow the solves that are being timed
 ROUNDING = 1e-16  # where an error of zero is drawn
 
 
@@ -60,7 +61,7 @@ class RaceView(Contest):
         self.entries: list[Entry] = []
         self._runners: list[str] = []
         self._reference: str | None = None
-        self._rtol = state.settings.rtol
+        self._rtol, self._next_draw = state.settings.rtol, 0.0
         self.activity = Requested(
             self, "race", self._plan, self._finish, label="Start the race", problem=self._problem
         )
@@ -110,13 +111,17 @@ class RaceView(Contest):
             return studies.race(obs, model, solvers, trace=True, monitor=monitor, **options)
 
         self.entries, self._runners, self._reference, self._rtol = [], solvers, None, settings.rtol
+        self._next_draw = 0.0
         needed = studies.race_memory(recipe.outline(), model, solvers, limits)
         return work, needed + (sky if self.state.stale else 0)
 
     def _take_news(self, _: object) -> None:
         task = self.activity.task
-        if task.status.state != "done":
-            self.entries += [event for event in task.events if isinstance(event, Entry)]
+        if task.status.state == "done":
+            return
+        self.entries += [event for event in task.events if isinstance(event, Entry)]
+        if not task.running or task.status.seconds >= self._next_draw:
+            self._next_draw = task.status.seconds + REDRAW
             self._draw()
 
     def _finish(self, race: Race) -> None:

@@ -28,7 +28,7 @@ from cmbexplorer.ui.style import text_html
 QUANTITIES = {
     "Time": ("Seconds", published.SECONDS),
     "Memory": (
-        "MB, with the input maps",
+        "MB, input included",
         {
             solver: {level: 1e3 * size for level, size in sizes.items()}
             for solver, sizes in published.MEMORY_GB.items()
@@ -76,7 +76,7 @@ class ScalingView(Contest):
         self.shares = Chart(
             "Phases", Axis("Level"), Axis("Share of the time, %", span=(0, 100)), columns=2
         )
-        self.table = kit.table_pane(450)
+        self.table = kit.table_pane(515)
         self._phase_menu = kit.select(self.param.profiled)
         self.activity.task.param.watch(self._take_news, "status")
         self.param.watch(self._draw, ["quantity", "profiled", "active"])
@@ -127,9 +127,13 @@ class ScalingView(Contest):
 
     def _take_news(self, _: object) -> None:
         task = self.activity.task
-        entries = [event for event in task.events if isinstance(event, Entry)]
-        if entries and task.status.state != "done":
-            self._finish(self.entries + entries)
+        if task.status.state == "done":
+            return
+        # Drawing slows the solves that are being timed, so it is done once for each level.
+        levels = {entry.level for entry in self.entries}
+        self.entries += [event for event in task.events if isinstance(event, Entry)]
+        if not task.running or levels != {entry.level for entry in self.entries}:
+            self._draw()
 
     def _finish(self, entries: list[Entry]) -> None:
         self.entries = entries
@@ -170,7 +174,7 @@ class ScalingView(Contest):
             entry = "" if solvers else f"{name}, paper"
             series.append(Series(entry, *points, SOLVER_COLOURS[name], style))
         if solvers:
-            series.append(Series("The paper's machine", [], [], NEUTRAL, style))
+            series.append(Series("The paper's machine", [np.nan], [np.nan], NEUTRAL, style))
         last = max([PAPER_LEVELS, *(entry.level for entry in measured)])
         where = "" if solvers else " on the paper's machine"
         self.growth.draw(series, title=self.quantity + where, x=_levels(last), y=Axis(label, "log"))
@@ -183,8 +187,7 @@ class ScalingView(Contest):
             share = np.array([100 * e.phases.get(phase, 0) / e.seconds for e in entries])
             series.append(Series(phase, levels, share, colour(index + 4), "bars", low, low + share))
             low = low + share
-        title = f"Phases of {self.profiled}"
-        self.shares.draw(series, title=title, x=_levels(max(levels, default=1)))
+        self.shares.draw(series, title=self.profiled, x=_levels(max(levels, default=1)))
 
     def _table(self) -> str:
         label, paper = QUANTITIES[self.quantity]
@@ -208,11 +211,9 @@ class ScalingView(Contest):
             ]
             for level in range(1, max([PAPER_LEVELS, *(level for level, _ in done)]) + 1)
         ]
-        ours = f'<th colspan="{len(solvers)}">This machine: {label}</th>' if solvers else ""
+        ours = f'<th colspan="{len(solvers)}">This machine</th>' if solvers else ""
         above = Markup(f'<tr><th></th>{ours}<th colspan="{len(paper)}">Another machine</th></tr>')
-        notes = [
-            text_html(f"Another machine: {published.MACHINE}, on whole Planck skies. {label}.")
-        ]
+        notes = [text_html(f"{label}. Another machine is {published.MACHINE}, on Planck's maps.")]
         first: dict[str, Entry] = {}
         for entry in self.entries:
             if entry.status != "converged":
