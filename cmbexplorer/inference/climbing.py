@@ -13,8 +13,9 @@ import numpy as np
 from cmbexplorer.inference import parameters
 from cmbexplorer.inference.evidence import Evidence
 
-SCAN_POINTS = 13
+SCAN_POINTS = 10
 GAIN = 1e-4  # the climb ends when the log evidence can rise by less than this
+CREEP_STEPS, CREEP_GAIN = 4, 0.05  # or when it only creeps along a level ridge
 MAX_STEPS = 100
 MAX_SCANS = 5
 
@@ -71,6 +72,36 @@ def climb(land: Landscape, start: np.ndarray) -> Peak:
     return peak
 
 
+def flags(land: Landscape, peak: Peak, names: tuple[str, ...]) -> dict[str, str]:
+    """Return those of `names` that are "at lower bound", "at upper bound" or "unconstrained".
+
+    A parameter is unconstrained if its error exceeds a factor of e for a scale, or an eighth of the
+    range for any other; or if the evidence is still within ½ of the peak that far away.
+    """
+    found = {}
+    for name in names:
+        axis = land.names.index(name)
+        x, low, high = peak.point[axis], land.low[axis], land.high[axis]
+        far = 1.0 if land.scales[axis] else (high - low) / 8
+        error = np.sqrt(peak.covariance[axis, axis])
+        if x in (low, high):
+            found[name] = "at lower bound" if x == low else "at upper bound"
+        elif error > far or (error > far / 30 and _is_level(land, peak, axis, far)):
+            found[name] = "unconstrained"
+    return found
+
+
+def _is_level(land: Landscape, peak: Peak, axis: int, distance: float) -> bool:
+    """Whether a ridge, too bent for the curvature to show, leads `distance` along an axis."""
+    for end in peak.point[axis] + np.array([-distance, distance]):
+        if land.low[axis] <= end <= land.high[axis]:
+            point = peak.point.copy()
+            point[axis] = end
+            if _newton(land, point, pinned=axis).value > peak.value - 0.5:
+                return True
+    return False
+
+
 def _scan(land: Landscape, point: np.ndarray) -> np.ndarray:
     """Move each scale in turn to the best of a few values across its range."""
     best = land.value(point)
@@ -83,24 +114,28 @@ def _scan(land: Landscape, point: np.ndarray) -> np.ndarray:
     return point
 
 
-def _newton(land: Landscape, point: np.ndarray) -> Peak:
+def _newton(land: Landscape, point: np.ndarray, pinned: int | None = None) -> Peak:
     value = land.value(point)
     reach = np.where(land.scales, 4.0, (land.high - land.low) / 5)
+    heights = [-np.inf] * CREEP_STEPS
     for _ in range(MAX_STEPS):
         gradient = land.gradient(point)
         held = np.where(gradient > 0, point == land.high, point == land.low)
+        if pinned is not None:
+            held[pinned] = True
         covariance = _covariance(land, point, gradient, held)
         step = np.where(held, 0, covariance @ gradient)
         promised = gradient @ step / 2
-        if promised < GAIN:
+        if promised < GAIN or value - heights[-CREEP_STEPS] < CREEP_GAIN:
             break
+        heights.append(value)
         step /= max(np.abs(step / reach).max(), 1)
         higher = _line_search(land, point, value, step)
         if higher is None:
             break
         point, value = higher
-    # Rounding in a sum over millions of modes can hide a last small rise.
-    return Peak(land.names, point, value, covariance, bool(promised < 0.05))
+    # A rise of less than a half is within the errors.
+    return Peak(land.names, point, value, covariance, bool(promised < 0.5))
 
 
 def _line_search(

@@ -5,8 +5,8 @@ I + U diag(s² / λ) Uᵀ. So one small SVD serves every mode, whatever the leve
 correlation matrix: the identity, unless ties are given.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache, partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -20,13 +20,44 @@ from cmbexplorer.sky.spectra import SOURCES
 COMPLEX_STEP = 1e-30
 
 
-@dataclass(frozen=True)
+class _Matrix:
+    """A matrix that depends on some parameters, and remembers its last value and derivatives.
+
+    A search changes one parameter at a time, so most of its steps leave the matrix as it was.
+    """
+
+    def __init__(self, names: Iterable[str], make: Callable[[dict], np.ndarray]) -> None:
+        self.names, self._make = tuple(names), make
+        self._evaluate = lru_cache(2 * len(self.names) + 2)(self._fresh)
+
+    def __call__(self, values: Mapping[str, float], by: str | None = None) -> np.ndarray:
+        """Return the matrix, or its derivative by one parameter."""
+        return self._evaluate(tuple(values[name] for name in self.names), by)
+
+    def _fresh(self, point: tuple[float, ...], by: str | None) -> np.ndarray:
+        values = dict(zip(self.names, point, strict=True))
+        if by is None:
+            return self._make(values)
+        # A step along the imaginary axis gives the derivative with no cancellation.
+        return self._make({**values, by: values[by] + 1j * COMPLEX_STEP}).imag / COMPLEX_STEP
+
+
 class Evidence:
     """The evidence of one sky, as a function of the parameters in which it differs from `model`."""
 
-    scatter: Scatter
-    frequencies: np.ndarray
-    model: Model
+    def __init__(self, scatter: Scatter, frequencies: np.ndarray, model: Model) -> None:
+        self.scatter, self.frequencies, self.model = scatter, frequencies, model
+        self._phi_names = parameters.phi_names(model)
+        self._mixing = _Matrix(parameters.SPECTRAL, self._make_mixing)
+        self._root = _Matrix(parameters.ties(model), partial(parameters.correlation_root, model))
+        self._defaults = parameters.values_of(model) | dict.fromkeys(self._root.names, 0.0)
+        modes, present = scatter.counts.sum(axis=1), scatter.precision > 0
+        self._numbers, self._absent = modes @ present.sum(axis=1), modes @ (~present).sum(axis=1)
+        variances = 1 / np.where(present, scatter.precision, 2 * np.pi)
+        self._normalisation = modes @ np.log(2 * np.pi * variances).sum(axis=1)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Evidence, (self.scatter, self.frequencies, self.model)
 
     def __call__(self, values: Mapping[str, float]) -> float:
         """Return the log evidence with these parameters changed."""
@@ -36,12 +67,12 @@ class Evidence:
         self, values: Mapping[str, float], names: Sequence[str]
     ) -> tuple[float, np.ndarray]:
         """Return the log evidence, and its derivative by the coordinate of each of `names`."""
-        values = parameters.values_of(self.model) | dict(values)
-        phi_names, noise = parameters.phi_names(self.model), values["noise"]
+        values = self._defaults | dict(values)
+        phi_names, noise = self._phi_names, values["noise"]
         precision, counts = self.scatter.precision, self.scatter.counts
         groups, channels = precision.shape
         scales = np.sqrt(precision[..., None] / [values[name] for name in phi_names]) / noise
-        root = parameters.correlation_root(self.model, values)
+        root = self._root(values)
         whitened = (scales * self._mixing(values)) @ root
         u, s, v = map(np.array, zip(*map(_svd, whitened), strict=True))
         sources, lam = s.shape[1], self.scatter.lam[..., None]
@@ -53,11 +84,14 @@ class Evidence:
         roots = self.scatter.roots
         data = (roots.reshape(groups, -1, channels) @ (u / noise)).reshape(roots.shape)
         power = np.einsum("gbrc,gbrc->gbc", data, data)
-        log_noise = np.log(2 * np.pi * noise**2 / np.where(precision > 0, precision, np.nan))
+        # Each tie has a unit normal prior. Without it, two sources of nearly one spectrum could
+        # grow without limit and cancel each other.
         value = -0.5 * float(
-            (power * kept).sum()
-            + (counts[..., None] * np.log1p(signal)).sum()
-            + counts.sum(axis=1) @ np.nansum(log_noise, axis=1)
+            np.vdot(power, kept)
+            + np.sum(counts.ravel() @ np.log1p(signal).reshape(-1, sources))
+            + self._normalisation
+            + 2 * self._numbers * np.log(noise)
+            + sum(values[name] ** 2 for name in self._root.names)
         )
         if not names:
             return value, np.zeros(0)
@@ -73,20 +107,17 @@ class Evidence:
         by_root = np.linalg.solve(
             root.T, (loadings.mT @ excess[:, :sources] @ loadings).sum(axis=0)
         )
-        absent = counts.sum(axis=1) @ (precision == 0).sum(axis=1)
         slopes = dict(zip(phi_names, -0.5 * (by_root * root).sum(axis=1), strict=True))
-        slopes["noise"] = (power * kept**2).sum() - expected.sum() + absent
-        for name in set(names) - slopes.keys():
-            # A step along the imaginary axis gives the derivative with no cancellation.
-            nudged = {**values, name: values[name] + 1j * COMPLEX_STEP}
-            if name in parameters.SPECTRAL:
-                change = by_mixing * self._mixing(nudged).imag
-            else:
-                change = by_root * parameters.correlation_root(self.model, nudged).imag
-            slopes[name] = change.sum() / COMPLEX_STEP
+        for name in names:
+            if name == "noise":
+                slopes[name] = np.vdot(power, kept**2) - expected.sum() + self._absent
+            elif name in self._mixing.names:
+                slopes[name] = np.vdot(by_mixing, self._mixing(values, name))
+            elif name in self._root.names:
+                slopes[name] = np.vdot(by_root, self._root(values, name)) - values[name]
         return value, np.array([slopes[name] for name in names])
 
-    def _mixing(self, values: Mapping[str, complex]) -> np.ndarray:
+    def _make_mixing(self, values: dict) -> np.ndarray:
         spectra = SimpleNamespace(convention=self.model.convention, **values)
         columns = [SOURCES[name].spectrum(self.frequencies, spectra) for name in self.model.sources]
         return np.array(columns).T

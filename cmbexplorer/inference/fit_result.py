@@ -1,7 +1,6 @@
 """What a fit returns."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,6 +50,8 @@ class Fit:
         theirs as an array.
     correlation
         Of the parameters, in the order of `names`.
+    flags
+        The parameters not to trust, by name: "at lower bound", "at upper bound" or "unconstrained".
     log_evidence
         The log density of the data that were used, at the learned values.
     converged
@@ -65,10 +66,11 @@ class Fit:
         evidence: Evidence,
         names: tuple[str, ...],
         peak: Peak,
+        flags: dict[str, str],
         galactic_cut: float,
     ) -> None:
         self._given, self._evidence, self._peak = obs, evidence, peak
-        self.names, self.galactic_cut = names, galactic_cut
+        self.names, self.flags, self.galactic_cut = names, flags, galactic_cut
         self.values = {name: peak.values[name] for name in names}
         self.model = parameters.with_values(evidence.model, self.values)
         self.noise_scale = self.values.get("noise", 1.0)
@@ -87,24 +89,6 @@ class Fit:
         if set(phis := parameters.phi_names(self.model)) <= set(names):
             self.std["phi"] = np.array([self.std[name] for name in phis])
 
-    @cached_property
-    def flags(self) -> dict[str, str]:
-        """The parameters not to trust: "at lower bound", "at upper bound" or "unconstrained".
-
-        A scale is unconstrained if its error is above a factor of e, and any other parameter if
-        its error is above an eighth of its range. So is either if a bound fits about as well.
-        """
-        flags = {}
-        bounds = parameters.limits(self.names)
-        for name, x, low, high in zip(self.names, self._peak.point, *bounds, strict=False):
-            ends = [self._at(parameters.from_point([name], end)) for end in np.c_[[low, high]]]
-            loose = self._widths[name] > (1 if parameters.is_scale(name) else (high - low) / 8)
-            if x in (low, high):
-                flags[name] = "at lower bound" if x == low else "at upper bound"
-            elif loose or max(ends) > self.log_evidence - 0.5:
-                flags[name] = "unconstrained"
-        return flags
-
     @property
     def warnings(self) -> list[str]:
         """What a user must know before trusting the values."""
@@ -116,9 +100,9 @@ class Fit:
             )
         for name, flag in self.flags.items():
             value = self.values[name]
-            state = f"is {flag} by the data" if flag == "unconstrained" else f"ended at {value:.4g}"
-            if flag != "unconstrained":
-                state += f", its {flag.removeprefix('at ')}"
+            state = f"ended at {value:.4g}, its {flag.removeprefix('at ')}"
+            if flag == "unconstrained":
+                state = "is unconstrained by the data"
             messages.append(
                 f"{name} {state}, so its value and error mean little. Hold it at a value known "
                 "from elsewhere."

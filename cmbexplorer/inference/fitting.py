@@ -8,7 +8,7 @@ import numpy as np
 from cmbexplorer import checks
 from cmbexplorer.inference import modes, parameters
 from cmbexplorer.inference.blas import one_blas_thread
-from cmbexplorer.inference.climbing import Landscape, Peak, climb
+from cmbexplorer.inference.climbing import Landscape, Peak, climb, flags
 from cmbexplorer.inference.evidence import Evidence
 from cmbexplorer.inference.fit_result import Fit
 from cmbexplorer.inference.separation import check_problem
@@ -16,12 +16,9 @@ from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 
-# Synchrotron and free-free can trade places, which makes a second peak near κs = −2.14. So the
-# climb starts again from these, on the steep side of it.
-RESTARTS = (
-    {"kappa_s": -3.4, "kappa_d": 1.6, "dust_temperature": 19.0},
-    {"kappa_s": -2.7, "kappa_d": 1.5, "dust_temperature": 19.0},
-)
+# Synchrotron and free-free can trade places, which makes other peaks near κs = −2.14. So the climb
+# starts again from these, on the steep side.
+RESTARTS = (-3.3, -2.7)
 TIE_GAIN = 10.0  # three ties raise the log evidence this much by chance in 1 sky of 6000
 
 
@@ -58,10 +55,12 @@ def fit(
     names = parameters.expand(free, model)
     cut = checks.number("galactic_cut", galactic_cut, 0, 90)
     evidence = Evidence(modes.summarise(obs, model.geometry, cut, monitor), obs.frequencies, model)
-    fitted = Fit(obs, evidence, names, _learn(evidence, names, monitor), cut)
+    peak = _learn(evidence, names, monitor)
+    flagged = flags(Landscape(evidence, peak.names, monitor.check), peak, names)
+    fitted = Fit(obs, evidence, names, peak, flagged, cut)
     if monitor is UNWATCHED:
         for message in fitted.warnings:
-            warnings.warn(message, stacklevel=2)
+            warnings.warn(message, stacklevel=3)  # past the decorator
     return fitted
 
 
@@ -71,28 +70,29 @@ def _learn(evidence: Evidence, names: tuple[str, ...], monitor: Monitor) -> Peak
     Foregrounds follow the same Galaxy. An evidence that took them for independent would bend their
     spectra until the separated maps were, which puts κs out by many times its error.
     """
-    given = parameters.values_of(evidence.model)
     if not names:
         return Peak((), np.zeros(0), evidence({}), np.zeros((0, 0)), converged=True)
+
+    def from_start(free: tuple[str, ...], start: dict[str, float]) -> Peak:
+        monitor.stage("Maximising the evidence")
+        point = parameters.to_point({name: start.get(name, 0.0) for name in free})
+        return climb(Landscape(evidence, free, monitor.check), point)
+
+    given, ties = parameters.values_of(evidence.model), tuple(parameters.ties(evidence.model))
+    best = from_start(names, given)
     if not set(names) & set(parameters.SPECTRAL):
-        return _highest_peak(evidence, names, [given], monitor)
-    starts = [given, *(given | restart for restart in RESTARTS)]
-    ties = tuple(parameters.ties(evidence.model))
-    if not ties or not set(parameters.phi_names(evidence.model)) <= set(names):
-        return _highest_peak(evidence, names, starts, monitor)
-    tied = _highest_peak(evidence, names + ties, starts, monitor)
-    independent = _highest_peak(evidence, names, [tied.values], monitor.silent())
-    return tied if tied.value > independent.value + TIE_GAIN else independent
+        return best
+    starts = [best.values | {"kappa_s": x} for x in RESTARTS if "kappa_s" in names]
+    if ties and set(parameters.phi_names(evidence.model)) <= set(names):
+        tied = _highest([from_start(names + ties, start) for start in starts or [best.values]])
+        if tied.value < best.value:  # the ties include independence, so this is a lesser peak
+            tied = from_start(names + ties, best.values)
+        best = _highest([best, from_start(names, tied.values)])
+        return tied if tied.value > best.value + TIE_GAIN else best
+    return _highest([best, *(from_start(names, start) for start in starts)])
 
 
-def _highest_peak(
-    evidence: Evidence, names: tuple[str, ...], starts: list[dict[str, float]], monitor: Monitor
-) -> Peak:
-    land = Landscape(evidence, names, monitor.check)
-    peaks: list[Peak] = []
-    for start in starts:
-        monitor.stage("Maximising the evidence", len(peaks) / len(starts))
-        peaks.append(climb(land, parameters.to_point({n: start.get(n, 0.0) for n in names})))
-    # Of peaks that are equally high, the first has stayed nearest to the given model.
-    highest = max(peak.value for peak in peaks)
-    return next(peak for peak in peaks if peak.value >= highest - 0.01)
+def _highest(peaks: list[Peak]) -> Peak:
+    """Of peaks that are equally high, return the first: it is nearest to the given model."""
+    top = max(peak.value for peak in peaks)
+    return next(peak for peak in peaks if peak.value >= top - 0.01)
