@@ -16,11 +16,17 @@ import pytest
 import cmbexplorer as cx
 from cmbexplorer import bench
 from cmbexplorer.cli import main
+from cmbexplorer.inference import uncertainty
 from cmbexplorer.runs import service
 from cmbexplorer.runs.settings import Settings
 from tests.runs.support import closed_port, is_gone, wait_for
 
 COMMAND = [sys.executable, "-m", "cmbexplorer"]
+
+
+def heed_interrupts():
+    """A shell's background jobs inherit an ignored SIGINT."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 @pytest.fixture(autouse=True)
@@ -71,12 +77,13 @@ def test_separate_writes_what_python_gives(separate, real_sky_file, capsys):
 
 
 def test_the_cut_belongs_to_the_fit_or_else_to_the_separation(separate, real_sky_file, capsys):
-    assert separate("--level", "6", "--fit", "phi,kappa-d", "--galactic-cut", "20") == 0
-    fit = cx.fit(cx.load(real_sky_file, 6), cx.Model(), ("phi", "kappa_d"), 20)
+    assert separate("--level", "6", "--fit", "phi", "--galactic-cut", "20") == 0
+    fit = cx.fit(cx.load(real_sky_file, 6), cx.Model(), ("phi",), 20)
     saved = cx.load_result("out.fits")
     assert saved.model == fit.model != cx.Model()
     assert saved.used is None
-    assert "kappa_d" in capsys.readouterr().out
+    assert saved.learned["values"] == fit.values
+    assert "phi_cmb" in capsys.readouterr().out
 
     assert separate("--galactic-cut", "20", "--overwrite", "--no-std") == 0
     assert cx.load_result("out.fits").used.mean() == pytest.approx(1 - np.sin(np.pi / 9), abs=0.03)
@@ -90,6 +97,13 @@ def test_an_unconverged_solve_is_saved_as_such_and_fails(separate, capsys):
     assert err.count("did not converge") == 1
 
 
+def test_maps_are_saved_even_if_their_deviations_do_not_fit(separate, monkeypatch, capsys):
+    monkeypatch.setattr(uncertainty, "workspace", lambda obs, model: 1e15)
+    assert separate("--std") == 0
+    assert not cx.load_result("out.fits").has_std
+    assert "Saving without standard deviations, which need" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -101,7 +115,7 @@ def test_an_unconverged_solve_is_saved_as_such_and_fails(separate, capsys):
         ("--solver spectral --geometry sphere", "does not apply"),
         ("--level 9", "ask for level 7 or lower"),
         ("--level -1", "from 0 to 11"),
-        ("--fit kapa_s", "Did you mean 'kappa_s'?"),
+        ("--fit kappa-s,dust-temperature,nois", "Did you mean 'noise'?"),
         ("--galactic-cut 91", "--galactic-cut must be from 0 to 90"),
         ("--rtol 2", "rtol must be below 1"),
         ("--max-level 3", "choose level 3 or lower"),
@@ -160,7 +174,10 @@ def test_a_terminal_shows_a_bar_and_an_interrupt_stops_cleanly(real_sky_file, tm
     terminal, device = pty.openpty()
     command = [*COMMAND, "separate", real_sky_file, *options.split()]
     environment = {**os.environ, "TERM": "xterm", "COLUMNS": "120"}
-    with subprocess.Popen(command, stdout=device, stderr=device, env=environment) as process:
+    streams = {"stdout": device, "stderr": device}
+    with subprocess.Popen(
+        command, env=environment, preexec_fn=heed_interrupts, **streams
+    ) as process:
         os.close(device)
         shown = b""
         while b"sparse-dense: iteration 0, residual" not in shown:
@@ -216,7 +233,7 @@ def test_serve_is_the_default_listens_on_loopback_and_stops_on_an_interrupt(real
             listening = wait_for(lambda: [c.laddr for c in connections() if c.status == "LISTEN"])
             assert listening == [("127.0.0.1", port)]
             with urlopen(f"http://127.0.0.1:{port}", timeout=60) as page:
-                assert b"WMAP" in page.read()
+                assert b"<title>cmbexplorer" in page.read()
             assert main(["--port", str(port), "--no-browser"]) == 1
             assert str(port) in error_line(capsys)
         finally:

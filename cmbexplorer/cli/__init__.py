@@ -1,9 +1,12 @@
 """The ``cmbexplorer`` command. Nothing heavy is imported until the arguments have been read."""
 
+import logging
 import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 
 from cmbexplorer.cli.arguments import UsageError, parse
@@ -14,16 +17,13 @@ FAILED, BAD_USAGE, UNCONVERGED, INTERRUPTED = 1, 2, 3, 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     argv = list(sys.argv[1:] if argv is None else argv)
-    # A batch system's request to end gets the same clean stop as Ctrl-C.
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if argv[:1] == ["bench"]:
             return import_module("cmbexplorer.bench").main(argv[1:])
         arguments = parse(argv)
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+        with _terminal_manners():
             return import_module(f"cmbexplorer.cli.{arguments.command}").run(arguments)
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, RuntimeError) as error:
         complain("error", error)
         return BAD_USAGE if isinstance(error, UsageError) else FAILED
     except MemoryError:
@@ -32,8 +32,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("cmbexplorer: interrupted.", file=sys.stderr)
         return INTERRUPTED
-    finally:
-        signal.signal(signal.SIGTERM, before)
+
+
+@contextmanager
+def _terminal_manners() -> Iterator[None]:
+    """Show each warning as one line, and take a batch system's SIGTERM as Ctrl-C."""
+    # A cluster's failures reach the user as our own errors, so Dask need not log them as well.
+    logging.getLogger("distributed.client").disabled = True
+    with warnings.catch_warnings(), ExitStack() as stack:
+        warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+        if threading.current_thread() is threading.main_thread():
+            before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, before)
+        yield
 
 
 def complain(kind: str, message: object) -> None:

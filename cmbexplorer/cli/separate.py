@@ -3,16 +3,18 @@
 from argparse import Namespace
 from contextlib import closing
 from dataclasses import fields
-from pathlib import Path
+from functools import partial
 
 from cmbexplorer import checks
 from cmbexplorer.cli import UNCONVERGED, complain, say
 from cmbexplorer.cli.display import follow
-from cmbexplorer.inference import fitting, parameters, separation, storage
-from cmbexplorer.inference.result import Result
-from cmbexplorer.runs import budget, service
+from cmbexplorer.inference import parameters, separation, storage, uncertainty
+from cmbexplorer.inference.fit_result import Fit
+from cmbexplorer.inference.fitting import fit
+from cmbexplorer.inference.result import SAVE_SAMPLES_UP_TO_LEVEL, Result
+from cmbexplorer.runs import budget, memory, service
 from cmbexplorer.runs.recipes import Loaded, Masked, pinned
-from cmbexplorer.runs.settings import read_settings
+from cmbexplorer.runs.settings import format_size, read_settings
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 
@@ -51,11 +53,17 @@ def run(arguments: Namespace) -> int:
         _describe(obs)
         method = arguments.solver, arguments.rtol, arguments.maxiter
         separation.plan(obs, model, *method)
-        if free:
-            obs, model = _learn(page, obs, model, free, cut)
+        learned = _learn(page, obs, model, free, cut) if free else None
+        if learned:
+            obs, model = learned.obs, learned.model
         on_cluster = settings.cluster is not None
         result = follow(page.separate(obs, model, *method, on_cluster=on_cluster), "Solving")
-        _save(page, result, output, arguments)
+        result.learned = learned.record if learned else None
+        _report(result)
+        std = _wants_std(obs, result, arguments.std, memory.room(host.memory_limit))
+        save = partial(result.save, output, overwrite=arguments.overwrite, std=std)
+        follow(page.start(lambda monitor: save(monitor=monitor), lane="save"), "Saving")
+    say(f"Wrote {output}" + ("" if result.converged else ", marked as unconverged"))
     return 0 if result.converged else UNCONVERGED
 
 
@@ -70,27 +78,31 @@ def _describe(obs: Observation) -> None:
 
 def _learn(
     page: service.Page, obs: Observation, model: Model, free: tuple[str, ...], cut: float
-) -> tuple[Observation, Model]:
-    job = page.start(
-        lambda monitor: fitting.fit(obs, model, free, cut, monitor=monitor), lane="fit"
-    )
-    fit = follow(job, "Learning from the data")
-    for line in str(fit).splitlines():
+) -> Fit:
+    job = page.start(lambda monitor: fit(obs, model, free, cut, monitor=monitor), lane="fit")
+    learned = follow(job, "Learning from the data")
+    for line in str(learned).splitlines():
         say(line)
-    return fit.obs, fit.model
+    return learned
 
 
-def _save(page: service.Page, result: Result, output: Path, arguments: Namespace) -> None:
+def _report(result: Result) -> None:
     count = f"{result.iterations} iteration{'s' * (result.iterations != 1)}"
     say(f"{result.solver}: {result.status} after {count}, in {result.seconds:.3g} s")
     for warning in result.warnings:
         complain("warning", warning)
-    std = arguments.std if result.converged else bool(arguments.std)
-    job = page.start(
-        lambda monitor: result.save(
-            output, overwrite=arguments.overwrite, std=std, monitor=monitor
-        ),
-        lane="save",
-    )
-    follow(job, "Saving")
-    say(f"Wrote {output}" + ("" if result.converged else ", marked as unconverged"))
+
+
+def _wants_std(obs: Observation, result: Result, asked: bool | None, room: int) -> bool:
+    """Decide whether to compute standard deviations. The maps are never lost for their sake."""
+    if asked is False or (asked is None and not result.converged):
+        return False
+    quick = obs.level <= SAVE_SAMPLES_UP_TO_LEVEL or uncertainty.is_spectral(obs, result.model)
+    if not (asked or quick):
+        reason = "can take long at this level: add --std to compute them"
+    elif (needed := uncertainty.workspace(obs, result.model)) > room:
+        reason = f"need {format_size(needed)} of memory, with only {format_size(room)} free"
+    else:
+        return True
+    complain("warning", f"Saving without standard deviations, which {reason}.")
+    return False

@@ -174,7 +174,8 @@ class Cluster:
         return link.result() if link and link.done() and not link.exception() else None
 
     def _drop(self, link: Link) -> None:
-        if link.client is not self.target:
+        # One that has lost its scheduler closes itself, and would log a traceback if we did it.
+        if link.client is not self.target and link.alive:
             with suppress(OSError):
                 link.client.close(timeout=2)
         if link.local:

@@ -223,7 +223,7 @@ def explain(error: BaseException) -> str:
     """Return an error as plain text for a user."""
     if isinstance(error, MemoryError):
         return "The memory ran out: choose a lower level."
-    if isinstance(error, ValueError | OSError):
+    if isinstance(error, ValueError | OSError | RuntimeError):
         return str(error)
     return f"{type(error).__name__}: {error}"
 
@@ -233,7 +233,8 @@ def _without_frames(error: BaseException) -> BaseException:
     if not isinstance(error, ValueError | OSError | CancelledError):
         text = "".join(traceback.format_exception(error))
         error.add_note(f"In the background:\n{text}")
-        log.error("A job failed.\n%s", text)
+        if not isinstance(error, RuntimeError | MemoryError):  # which `explain` covers
+            log.error("A job failed.\n%s", text)
     traceback.clear_frames(error.__traceback__)  # a thread pool's futures tie them in a cycle
     error.__cause__ = error.__context__ = None
     return error.with_traceback(None)

@@ -279,3 +279,20 @@ def test_local_needs_no_main_guard_keeps_to_loopback_and_dies_with_its_parent(tm
         wait_for(lambda: all(is_gone(child.pid) for child in children))
         assert script.stderr.read() == b""
     assert [path.name for path in tmp_path.iterdir()] == ["script.py"]
+
+
+def test_an_error_on_a_worker_reaches_the_caller_from_a_cluster_in_this_process(host, monkeypatch):
+    def steps(*arguments):
+        raise RuntimeError("SuperLU failed")
+
+    monkeypatch.setitem(registry.SOLVERS, "cg", replace(registry.SOLVERS["cg"], steps=steps))
+    obs = cx.simulate(3)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with Client(
+        processes=False, protocol="tcp://", n_workers=2, threads_per_worker=2, **options
+    ) as client:
+        with pytest.raises(RuntimeError, match="SuperLU failed"):
+            cx.submit(obs, solver="cg", cluster=client).result(60)
+        assert_same(cx.submit(obs, cluster=client).result(60), cx.separate(obs))
+    with pytest.raises(ValueError, match="Client is closed or has lost its scheduler"):
+        cx.submit(obs, cluster=client).result(15)
