@@ -43,11 +43,11 @@ class Window:
         step = self.span / self.width
         x = self.x + step * (np.arange(self.width) - (self.width - 1) / 2)
         y = self.y - step * (np.arange(self.height) - (self.height - 1) / 2)
-        return to_sky(x, y[:, None], self.globe)
+        return to_sky(x, y[:, None], globe=self.globe)
 
 
 def to_sky(
-    x: ArrayLike, y: ArrayLike, globe: tuple[float, float] | None = None
+    x: ArrayLike, y: ArrayLike, *, globe: tuple[float, float] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return l (0 to 360) and b of points of the plane, NaN off the sky."""
     x, y = np.asarray(x, float), np.asarray(y, float)
@@ -68,7 +68,7 @@ def to_sky(
 
 
 def to_plane(
-    longitude: ArrayLike, latitude: ArrayLike, globe: tuple[float, float] | None = None
+    longitude: ArrayLike, latitude: ArrayLike, *, globe: tuple[float, float] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return x and y of directions, NaN on the far side of a globe."""
     longitude, b = np.asarray(longitude, float), np.radians(latitude)

@@ -90,7 +90,8 @@ def palette_bytes(name: str) -> bytes:
 
 
 def _quantiles(values: np.ndarray, *shares: float) -> list[float]:
-    return np.sort(values)[[round(share * (len(values) - 1)) for share in shares]].tolist()
+    ordered = np.sort(values)
+    return [float(ordered[int(share * (len(values) - 1))]) for share in shares]
 
 
 def _round_up(value: float) -> float:

@@ -32,6 +32,8 @@ class Controls(Viewer):
     def __init__(self, state: State) -> None:
         super().__init__()
         self.state, self.settings = state, state.settings
+        # First, because a list that is given a value which it does not offer picks another.
+        self.settings.param.watch(self._offer, ["sky", "data", "level"])
         self._sky = inputs.select(self.settings, "sky", self._skies())
         self._level = inputs.select(self.settings, "level", self._levels())
         self._simulation = _fold("Simulated sky", *self._simulation_controls())
@@ -54,7 +56,6 @@ class Controls(Viewer):
             _fold("Mask and model", *self._model_controls()),
             _fold("Solver options", *self._solver_controls()),
         )
-        self.settings.param.watch(self._offer, ["sky", "data", "level"])
         self._offer()
         for fold in self._layout.select(pn.Card):
             fold.param.watch(self._reveal, "collapsed")
@@ -102,7 +103,7 @@ class Controls(Viewer):
             on_release=release,
             on_drag=lambda value: self.state.param.update(dragged={name: value}),
         )
-        inputs.follow(self.settings, name, slider.show)
+        inputs.follow(self.settings, name, slider.move_to)
         return inputs.helped(slider, parameter.doc)
 
     def _phi_controls(self) -> list[pn.viewable.Viewable]:
@@ -119,14 +120,16 @@ class Controls(Viewer):
         def show(phis: tuple[float, ...]) -> None:
             self.linked = self.linked and len(set(phis)) == 1
             for slider, phi in zip(sliders, phis, strict=True):
-                slider.show(phi)
+                slider.move_to(phi)
 
         inputs.follow(self.settings, "phi", show)
-        self.param.watch(
-            lambda event: event.new and self.settings.update(phi=self.settings.phi[0]), "linked"
-        )
+        self.param.watch(self._link, "linked")
         head = style.box("spread", _heading("Smoothness prior"), inputs.checkbox(self, "linked"))
         return [head, *(inputs.helped(slider, Settings.param.phi.doc) for slider in sliders)]
+
+    def _link(self, _: object) -> None:
+        if self.linked:
+            self.settings.update(phi=self.settings.phi[0])
 
     def _simulation_controls(self) -> list[pn.viewable.Viewable]:
         instruments = {instrument.label: name for name, instrument in INSTRUMENTS.items()}
@@ -166,7 +169,7 @@ class Controls(Viewer):
             inputs.follow(self.settings, "on_cluster", lambda _: self._start_listing_workers())
         else:
             place.disabled = True
-            place.description += " Start the server with --cluster to have one."
+            place.description = f"{place.description} Start the server with --cluster to have one."
         return [
             self._slider("rtol", None),
             inputs.checkbox(self.settings, "watch"),
@@ -177,7 +180,7 @@ class Controls(Viewer):
     def _integer(self, name: str) -> pn.widgets.IntInput:
         parameter = Settings.param[name]
         widget = pn.widgets.IntInput(
-            name=parameter.label,
+            label=parameter.label,
             description=parameter.doc,
             start=0,
             placeholder="automatic",
@@ -213,9 +216,9 @@ class Controls(Viewer):
         self._workers.object = "".join(map(style.text_html, lines))
 
 
-def _explain_solver(widget: pn.widgets.Widget, name: str) -> None:
+def _explain_solver(widget: pn.widgets.Select, name: str) -> None:
     summary = f" {name}: {SOLVERS[name].summary}" if name in SOLVERS else ""
-    widget.description = Settings.param.solver.doc + summary
+    widget.description = f"{Settings.param.solver.doc}{summary}"
 
 
 def _heading(text: str) -> pn.pane.HTML:

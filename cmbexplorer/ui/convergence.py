@@ -5,6 +5,7 @@ import math
 import numpy as np
 import panel as pn
 from bokeh import models
+from bokeh.models.annotations import Span
 from bokeh.plotting import figure
 from panel.viewable import Viewer
 
@@ -45,8 +46,8 @@ class Convergence(Viewer):
         self.curve = models.ColumnDataSource(
             {"iteration": [], "residual": [], "paper": []}, name="residuals"
         )
-        self._tolerance = models.Span(line_color=style.INK, line_dash="dashed")
-        self._step = models.Span(dimension="height", line_color=style.INK, visible=False)
+        self._tolerance = Span(line_color=style.INK, line_dash="dashed")
+        self._step = Span(dimension="height", line_color=style.INK, visible=False)
         self._decades = models.FixedTicker(ticks=[1e-16, 1e-12, 1e-8, 1e-4, 1])
         self._figure = self._make_figure()
         self._pane = pn.pane.Bokeh(self._figure, css_classes=["plot"], margin=0)
@@ -60,8 +61,8 @@ class Convergence(Viewer):
 
     def _make_figure(self) -> figure:
         plot = figure(
-            x_range=(0, 1),
-            y_range=(FLOOR, 1),
+            x_range=models.Range1d(start=0, end=1),
+            y_range=models.Range1d(start=FLOOR, end=1),
             y_axis_type="log",
             x_axis_label="iteration",
             tools="",
@@ -70,8 +71,8 @@ class Convergence(Viewer):
             min_border_left=46,
             min_border_right=12,
         )
-        plot.xaxis.update(axis_label_standoff=0, ticker=models.BasicTicker(min_interval=1))
-        plot.xaxis.ticker.desired_num_ticks = 4
+        whole = models.BasicTicker(min_interval=1, desired_num_ticks=4)
+        plot.xaxis.update(axis_label_standoff=0, ticker=whole)
         plot.yaxis.ticker = plot.ygrid.ticker = self._decades
         plot.xgrid.visible = False
         for column, colour in (("paper", colours.SERIES[1]), ("residual", colours.SERIES[0])):
@@ -104,6 +105,6 @@ class Convergence(Viewer):
     def _mark_step(self, _: object) -> None:
         step, frames = self.state.display.step, self.state.frames
         self._step.visible = step is not None and step < len(frames)
-        if self._step.visible:
+        if step is not None and step < len(frames):
             self._step.location = frames[step].iteration
         pn.io.push_notebook(self._pane)

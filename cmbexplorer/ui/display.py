@@ -1,5 +1,7 @@
 """How the maps are drawn. None of this changes a result."""
 
+from typing import Any
+
 import param
 
 LAYERS = {
@@ -17,17 +19,17 @@ LAYERS = {
 class Display(param.Parameterized):
     """The choices above the maps. Each parameter's label and doc are what its control shows."""
 
-    layer = param.Selector(
+    layer: Any = param.Selector(
         objects=list(LAYERS),
         label="Layer",
         doc="What the maps show: the sources, how sure they are, or the data and their misfit.",
     )
-    projection = param.Selector(
+    projection: Any = param.Selector(
         objects=["mollweide", "globe"],
         label="Projection",
         doc="The whole sky with equal areas, or a globe that turns when it is dragged.",
     )
-    stretch = param.Selector(
+    stretch: Any = param.Selector(
         objects=["asinh", "log", "linear"],
         label="Stretch",
         doc="How a foreground's brightness becomes colour: asinh and log bring out faint parts.",
@@ -46,7 +48,7 @@ class Display(param.Parameterized):
     step = param.Integer(
         None, bounds=(0, None), doc="The index of the watched frame on show; None for the latest."
     )
-    theme = param.Selector(
+    theme: Any = param.Selector(
         objects=["auto", "light", "dark"],
         label="Theme",
         doc="Light or dark; auto follows the browser or the notebook.",

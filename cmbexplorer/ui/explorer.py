@@ -52,10 +52,10 @@ class Explorer(Viewer):
             # Bokeh keeps a page for a while after it has gone, in case it comes back.
             document.on_event("connection_lost", lambda _: state.page.cancel())
             document.on_session_destroyed(lambda _: state.close())
+        self.maps = Maps(state)  # the first to hear of a result
         for title, tab in tabs.TABS.items():
             if tab.eager:
                 tabs.view_of(state, title)
-        self.maps = Maps(state)
         self._stepper = Stepper(state)
         self._page: pn.Column | None = None
         state.start()
@@ -154,12 +154,12 @@ def _keep_in_url(state: State) -> None:
     defaults = links.values_of(state)
     query = pn.state.session_args.items()
     links.apply(state, {key: texts[-1].decode(errors="replace") for key, texts in query})
-    location = pn.state.location
+    if (location := pn.state.location) is None:
+        return
 
     def write(*_: object) -> None:
         location.search = links.to_query(state, defaults, location.search)
 
-    if location:
-        state.settings.param.watch(write, list(links.SETTINGS))
-        state.display.param.watch(write, list(links.DISPLAY))
-        state.param.watch(write, list(links.VIEWS))
+    state.settings.param.watch(write, list(links.SETTINGS), precedence=1)  # after the run has begun
+    state.display.param.watch(write, list(links.DISPLAY))
+    state.param.watch(write, list(links.VIEWS))

@@ -24,7 +24,7 @@ def toolbar(state: State) -> pn.Column:
     options = {label: name for name, label in LAYERS.items()}
     layer = pn.widgets.RadioButtonGroup(options=options, css_classes=["segments"])
     draw = pn.widgets.Button(
-        name="Draw again",
+        label="Draw again",
         description="Draws another sky that the data and the model allow.",
         on_click=lambda _: display.param.update(draw=display.draw + 1),
         margin=0,
@@ -49,8 +49,7 @@ def tab_bar(state: State) -> pn.Column:
     """Return a button for each view that opens under the maps."""
     titles = [title for title, tab in tabs.TABS.items() if not tab.aside]
     close = pn.widgets.Button(
-        name="Close",
-        description="Gives the room back to the maps.",
+        label="Close",
         on_click=lambda _: state.param.update(tab=""),
         margin=0,
         css_classes=["tab", "close"],
@@ -87,7 +86,7 @@ def _view_button(state: State, title: str) -> pn.widgets.Button:
     def mark(current: str) -> None:
         button.css_classes = [name, "open"] if current == title else [name]
 
-    button = pn.widgets.Button(name=title, on_click=toggle, margin=0)
+    button = pn.widgets.Button(label=title, on_click=toggle, margin=0)
     inputs.follow(state, name, mark)
     return button
 

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import panel as pn
 import param
 from bokeh.models import CustomJSTickFormatter
 
 from cmbexplorer.ui import style
+
+Bound = TypeVar("Bound", bound=pn.widgets.Widget)
 
 _LOG_LABEL = """
 const value = 10 ** tick;
@@ -27,13 +29,13 @@ class Slider(pn.widgets.FloatSlider):
 
     def __init__(
         self,
-        label: str,
+        label: str | None,
         span: tuple[float, float],
         *,
         step: float | None,
         unit: str = "",
         on_release: Callable[[float], None],
-        on_drag: Callable[[float], None] | None = None,
+        on_drag: Callable[[float], object] | None = None,
     ) -> None:
         """A `step` of None makes it logarithmic, with ten steps to a decade."""
         self._is_log = step is None
@@ -42,7 +44,7 @@ class Slider(pn.widgets.FloatSlider):
         code = _LOG_LABEL if self._is_log else _LINEAR_LABEL
         formatter = CustomJSTickFormatter(code=code, args={"unit": unit, "digits": digits})
         super().__init__(
-            name=label, start=start, end=end, value=start, step=step or 0.1, format=formatter
+            label=label, start=start, end=end, value=start, step=step or 0.1, format=formatter
         )
         self._showing = False
 
@@ -56,7 +58,7 @@ class Slider(pn.widgets.FloatSlider):
                 lambda event: self._showing or on_drag(self._value(event.new)), "value"
             )
 
-    def show(self, value: float) -> None:
+    def move_to(self, value: float) -> None:
         """Move the handle to a value, as no user's doing."""
         at = self._position(value) if value > 0 or not self._is_log else self.start
         self._showing = True
@@ -76,20 +78,18 @@ def follow(owner: param.Parameterized, name: str, show: Callable[[Any], object])
     show(getattr(owner, name))
 
 
-def bind(owner: param.Parameterized, name: str, widget: pn.widgets.Widget) -> pn.widgets.Widget:
+def bind(owner: param.Parameterized, name: str, widget: Bound) -> Bound:
     """Keep a widget's value and a parameter the same, whichever of them changes."""
     follow(owner, name, lambda value: setattr(widget, "value", value))
-    widget.param.watch(
-        lambda event: event.new == getattr(owner, name) or setattr(owner, name, event.new), "value"
-    )
+    widget.param.watch(lambda event: setattr(owner, name, event.new), "value")
     return widget
 
 
-def select(owner: param.Parameterized, name: str, options: Any = None) -> pn.widgets.Widget:
+def select(owner: param.Parameterized, name: str, options: Any = None) -> pn.widgets.Select:
     """Return a drop-down list for a parameter. `options` are its values, by their labels."""
     parameter = owner.param[name]
     widget = pn.widgets.Select(
-        name=parameter.label,
+        label=parameter.label,
         description=parameter.doc,
         options=options or list(parameter.objects),
         sizing_mode="stretch_width",
@@ -108,7 +108,7 @@ def checkbox(owner: param.Parameterized, name: str) -> pn.Column:
     return helped(widget, parameter.doc)
 
 
-def helped(widget: pn.viewable.Viewable, sentence: str) -> pn.Column:
+def helped(widget: pn.viewable.Viewable, sentence: str | None) -> pn.Column:
     """Return a widget that has no `description` of its own with the same help icon."""
     widget.margin = 0
     icon = pn.widgets.TooltipIcon(value=sentence, margin=0, css_classes=["help"])

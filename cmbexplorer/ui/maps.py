@@ -65,6 +65,7 @@ class Maps:
         state.display.param.watch(self._paint, ["stretch", "lock", "graticule", "outlines"])
         state.display.param.watch(self._mark, "projection")
         self.task.param.watch(self._take_layer, "status")
+        state.solving.param.watch(self._give_way, "running")
         self._choose()
         self._mark()
 
@@ -82,13 +83,25 @@ class Maps:
         elif result is None:
             return
         elif reason := layers.obstacle(layer, result):
-            self._show(layers.sheets_of("estimate", result), f"{reason}: this is the estimate")
+            state.notify(f"{reason}, so the maps show the estimate.")
+            state.display.layer = "estimate"
         elif layer not in layers.SLOW:
             self._show(layers.sheets_of(layer, result))
+        elif state.solving.running:
+            self._stop_computing()
         elif self._computing != (wanted := (layer, result, state.display.draw)):
             self._computing = wanted
             work = partial(layers.compute, *wanted)
             self.task.start(work, memory=layers.memory_needed(layer, result))
+
+    def _give_way(self, _: object) -> None:
+        """Let a solve go before a slow layer of the result that it is to replace."""
+        if self.state.display.layer in layers.SLOW:
+            self._choose()
+
+    def _stop_computing(self) -> None:
+        self._computing = ()
+        self.task.cancel()
 
     def _show_frame(self, layer: str, frame: Frame) -> None:
         state = self.state
@@ -113,11 +126,10 @@ class Maps:
             self.state.display.layer = "estimate"
 
     def _show(self, sheets: list[Sheet], caution: str = "") -> None:
-        self._computing = ()
-        self.task.cancel()
-        result = self.state.result
-        if not caution.startswith("Iteration") and not result.converged:
-            caution = ". ".join(filter(None, ["Not converged", caution]))
+        """Paint sheets of the result, or of an iterate that `caution` names."""
+        self._stop_computing()
+        if not caution and not self.state.result.converged:
+            caution = "Not converged"
         self._sheets, self._caution = sheets, caution
         self._paint()
 
@@ -158,7 +170,7 @@ class Maps:
     def _mark(self, *_: object) -> None:
         state, marker = self.state, []
         if state.pixel and self._window:
-            point = projection.to_plane(*state.pixel, self._window.globe)
+            point = projection.to_plane(*state.pixel, globe=self._window.globe)
             marker = [float(value) for value in point if np.isfinite(value)]
         is_behind = bool(state.stale and not state.frames) or self.task.running
         self.canvas.param.update(
@@ -173,7 +185,7 @@ class Maps:
             self._paint()
             return
         globe = self._window.globe if self._window else None
-        longitude, latitude = map(float, projection.to_sky(*message["point"], globe))
+        longitude, latitude = map(float, projection.to_sky(*message["point"], globe=globe))
         is_on_sky = bool(self._sheets) and not math.isnan(longitude)
         if not message["clicked"]:
             self.canvas.send(

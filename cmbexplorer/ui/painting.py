@@ -84,8 +84,8 @@ def read_out(sheets: list[Sheet], longitude: float, latitude: float) -> list[str
 
 def _hatching(used: np.ndarray, index: np.ndarray) -> np.ndarray:
     masked = used.take(index) == 0
-    rows, columns = np.indices(index.shape, np.int16, sparse=True)
-    stripes = masked & ((rows + columns) % HATCH_SPACING == 0)
+    rows, columns = (np.arange(side) % HATCH_SPACING for side in index.shape)
+    stripes = masked & (rows[::-1, None] == columns)
     return stripes | projection.borders(np.where(index < 0, -1, masked))
 
 
@@ -122,6 +122,6 @@ def _graticule_labels(window: Window) -> list[list[Any]]:
     places = [(lon, 0, f"{lon}°") for lon in range(0, 360, 60) if window.globe or lon != 180]
     places += [(middle, b, f"{b:+}°".replace("-", "−")) for b in (-60, -30, 30, 60)]
     longitudes, latitudes, texts = zip(*places, strict=True)
-    xs, ys = projection.to_plane(longitudes, latitudes, window.globe)
+    xs, ys = projection.to_plane(longitudes, latitudes, globe=window.globe)
     labels = zip(xs.tolist(), ys.tolist(), texts, strict=True)
     return [list(label) for label in labels if np.isfinite(label[0])]

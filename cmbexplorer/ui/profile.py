@@ -2,7 +2,7 @@
 
 import numpy as np
 import panel as pn
-from bokeh.models import ColumnDataSource, FactorRange, Range1d
+from bokeh.models import BasicTicker, ColumnDataSource, FactorRange, Range1d
 
 from cmbexplorer.plots.colours import colour
 from cmbexplorer.runs import memory
@@ -33,7 +33,7 @@ class ProfileView(View):
         self._bars = new_figure(
             "Time by phase",
             tools="",
-            x_range=Range1d(0, 1),
+            x_range=Range1d(start=0, end=1),
             y_range=FactorRange(),
             x_axis_label="seconds",
         )
@@ -41,7 +41,7 @@ class ProfileView(View):
         look = {"text_color": style.INK, "text_font_size": "11px", "text_baseline": "middle"}
         self._bars.text("seconds", "phase", "text", source=self.phases, x_offset=5, **look)
         self._bars.ygrid.visible = False
-        self._bars.xaxis.ticker.desired_num_ticks = 3
+        self._bars.xaxis.ticker = BasicTicker(desired_num_ticks=3)
         self._bar_pane = figure_pane(self._bars)
         state.solving.param.watch(self._draw, "status")
         self.param.watch(self._draw, "active")
@@ -58,12 +58,12 @@ class ProfileView(View):
         if not self.active or status is None:
             return
         if curves := current_curves(self.state):
-            iterations, residuals, paper = curves[0], *np.maximum(curves[1:3], FLOOR)
+            iterations, residuals, paper, rtol = curves
             self.residuals.draw(
                 [
-                    Series("worst source", iterations, residuals, colour(0)),
-                    Series("paper’s", iterations, paper, colour(1)),
-                    Series("tolerance", iterations[[0, -1]], [curves[3]] * 2, style.INK, "dashed"),
+                    Series("worst source", iterations, np.maximum(residuals, FLOOR), colour(0)),
+                    Series("paper’s", iterations, np.maximum(paper, FLOOR), colour(1)),
+                    Series("tolerance", iterations[[0, -1]], [rtol] * 2, style.INK, "dashed"),
                 ]
             )
         if not self.state.stale:

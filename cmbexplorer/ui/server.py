@@ -32,8 +32,9 @@ def serve(port: int | None = None, show: bool = True) -> None:
     asyncio.set_event_loop(loop)
     server = make_server(port=port)
     server.start()
-    is_local = server.address in EVERY_INTERFACE or ":" in server.address
-    url = f"http://{'localhost' if is_local else server.address}:{server.port}/"
+    address = service.shared().settings.address
+    host = "localhost" if address in EVERY_INTERFACE or ":" in address else address
+    url = f"http://{host}:{server.port}/"
     print(f"cmbexplorer is at {url} (Ctrl+C stops it)", flush=True)
     if show:
         threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
@@ -41,7 +42,7 @@ def serve(port: int | None = None, show: bool = True) -> None:
     server.unlisten()
 
 
-def make_server(page: Callable[[], object] = Explorer, *, port: int | None = None) -> Server:
+def make_server(page: Callable[[], Explorer] = Explorer, *, port: int | None = None) -> Server:
     """Return a server on this thread's event loop, which listens and is not yet started."""
     address = service.shared().settings.address
     for candidate in PORTS if port is None else [port or _any_port()]:

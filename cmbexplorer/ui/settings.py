@@ -33,7 +33,7 @@ class Settings(param.Parameterized):
     Each parameter's label and doc are what its control shows.
     """
 
-    sky = param.Selector(
+    sky: Any = param.Selector(
         default="galactic",
         objects=[*SKIES, DATA],
         label="Sky",
@@ -46,7 +46,7 @@ class Settings(param.Parameterized):
         label="Level",
         doc="The HEALPix resolution: each level has four times the pixels of the one before.",
     )
-    solver = param.Selector(
+    solver: Any = param.Selector(
         objects=["auto", *SOLVERS],
         label="Solver",
         doc="How the linear system is solved; auto picks the fastest method that applies.",
@@ -72,7 +72,7 @@ class Settings(param.Parameterized):
         doc="The dust index that the solver assumes: a wrong one leaks the Galaxy into the CMB.",
     )
 
-    instrument = param.Selector(
+    instrument: Any = param.Selector(
         objects=list(INSTRUMENTS),
         label="Instrument",
         doc="Whose frequency bands and noise are simulated.",
@@ -84,7 +84,7 @@ class Settings(param.Parameterized):
         label="Noise",
         doc="Multiplies the instrument's noise: the noisier the data, the more φ matters.",
     )
-    hits = param.Selector(
+    hits: Any = param.Selector(
         objects=list(HITS),
         label="Hits",
         doc="How often each pixel is observed: evenly, or most at the ecliptic poles as in a scan.",
@@ -121,7 +121,7 @@ class Settings(param.Parameterized):
         label="Galactic cut",
         doc="Masks the pixels within this many degrees of the plane; the prior fills them in.",
     )
-    geometry = param.Selector(
+    geometry: Any = param.Selector(
         objects=list(GEOMETRIES),
         label="Geometry",
         doc="Smooth each of the 12 faces alone, as the paper does, or join them, with no seams.",
@@ -134,7 +134,7 @@ class Settings(param.Parameterized):
         doc=f"The temperature that the solver assumes; simulated dust is at "
         f"{_DEFAULT.dust_temperature} K.",
     )
-    convention = param.Selector(
+    convention: Any = param.Selector(
         objects=list(CONVENTIONS),
         label="Convention",
         doc="Convert to CMB temperature at 2.7255 K (physical), or at 18.1 K as the paper does.",
@@ -145,8 +145,7 @@ class Settings(param.Parameterized):
 
     rtol = param.Number(
         1e-6,
-        bounds=(1e-16, 1),
-        inclusive_bounds=(True, False),
+        bounds=(1e-30, 0.999),
         softbounds=(1e-12, 1e-1),
         label="Tolerance",
         doc="An iterative solver stops once each source's estimated relative error is below this.",
@@ -166,7 +165,8 @@ class Settings(param.Parameterized):
     )
 
     def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, _normal(name, value))
+        is_own = name == "name" or name.startswith("_")
+        super().__setattr__(name, value if is_own else checked(name, value))
 
     def snapshot(self) -> dict[str, Any]:
         """Return every setting by name. `update` takes the same back."""
@@ -234,26 +234,21 @@ NAMES = tuple(name for name in Settings.param if name != "name")
 
 def checked(name: str, value: Any) -> Any:
     """Return a value as the setting of that name holds it, or raise `ValueError`."""
-    parameter = Settings.param[checks.choice("setting", name, NAMES)]
-    if isinstance(parameter, param.ClassSelector | param.Boolean):
-        Settings(**{name: value})
-    elif isinstance(parameter, param.Selector):
-        checks.choice(name, value, parameter.objects)
-    elif isinstance(parameter, param.Integer):
-        if value is not None or not parameter.allow_None:
-            value = checks.integer(name, value, *parameter.bounds)
-    elif isinstance(parameter, param.Number):
-        value = checks.number(name, value, *parameter.bounds)
-        if name == "rtol" and value == 1:
-            raise ValueError("rtol must be below 1: it is a relative error.")
-    return _normal(name, value)
-
-
-def _normal(name: str, value: Any) -> Any:
+    parameter: Any = Settings.param[checks.choice("setting", name, NAMES)]
     if name == "phi":
         return tuple(Model(phi=value).phis.tolist())
     if name == "sources":
         return tuple(source for source in SOURCES if source in Model(sources=value).sources)
+    if value is None and parameter.allow_None:
+        return None
+    if isinstance(parameter, param.Selector):
+        return checks.choice(name, value, parameter.objects)
+    if isinstance(parameter, param.Number):
+        check: Any = checks.integer if isinstance(parameter, param.Integer) else checks.number
+        return check(name, value, *parameter.bounds or ())
+    if not isinstance(value, Data if name == "data" else bool):
+        wanted = "set by the Data view or Explorer(obs)" if name == "data" else "True or False"
+        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
     return value
 
 

@@ -30,7 +30,7 @@ class State(param.Parameterized):
     """
 
     result = param.Parameter(doc="The last `Result`, which errors and cancels leave in place.")
-    solved = param.Dict(doc="The snapshot of the settings that gave `result`.")
+    solved = param.Dict({}, doc="The snapshot of the settings that gave `result`.")
     stale = param.Boolean(doc="Whether `result` is not, or not yet, that of the current settings.")
     frames = param.List(doc="The `Frame`s of the latest run, if it is watched.")
     pixel = param.Parameter(doc="The clicked direction, (l, b) in degrees, or None.")
@@ -60,7 +60,7 @@ class State(param.Parameterized):
 
     def start(self) -> None:
         """Solve now, and again whenever a setting changes."""
-        self.settings.param.watch(lambda *_: self._adopting or self.solve(), list(NAMES))
+        self.settings.param.watch(self._follow_settings, list(NAMES))
         self.solve()
 
     def solve(self) -> None:
@@ -72,7 +72,7 @@ class State(param.Parameterized):
             self.notify(str(error))
             settings.sky = self._asked.get("sky", Settings.sky)
             return
-        if settings.sky == DATA and settings.level > settings.data.level:
+        if settings.sky == DATA and settings.data and settings.level > settings.data.level:
             settings.level = settings.data.level  # which solves
             return
         self._asked = settings.snapshot()
@@ -106,6 +106,7 @@ class State(param.Parameterized):
         self._adopting = True
         try:
             if result.obs is None or result.obs is self.obs:
+                self.settings.update(**self.solved)
                 self.settings.update(**values)
             else:
                 given = Given(result.obs)
@@ -146,6 +147,10 @@ class State(param.Parameterized):
         with param.discard_events(self):
             self.param.update(result=None, frames=[])
         self.views.clear()
+
+    def _follow_settings(self, *_: object) -> None:
+        if not self._adopting:
+            self.solve()
 
     def _take_news(self, _: object) -> None:
         task = self.solving

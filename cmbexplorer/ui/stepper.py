@@ -3,12 +3,13 @@
 import panel as pn
 from bokeh.models import CustomJSTickFormatter
 from panel.viewable import Viewer
+from param.parameterized import Event
 
 from cmbexplorer.ui import inputs, style
 from cmbexplorer.ui.state import State
 
 FRAME_SECONDS = 0.25  # most solves are over too soon to be watched at their own pace
-_HELP = "Steps through the iterations that were kept: the first 16, and then ever fewer."
+_HELP = "Steps through the kept iterations, the first 16 and then ever fewer: try the cg solver."
 
 
 class Stepper(Viewer):
@@ -19,17 +20,14 @@ class Stepper(Viewer):
         self.state = state
         self._playing = self._ticking = self._showing = False
         self._label = CustomJSTickFormatter(args={"texts": []}, code="return texts[tick] ?? '';")
-        self._slider = pn.widgets.IntSlider(name="Iteration", end=1, format=self._label)
-        self._slider.param.watch(lambda event: self._showing or self._go_to(event.new), "value")
-        buttons = []
-        for name, sentence, action in (
-            ("Back", "Shows the iteration before.", lambda _: self._go_to(self._at - 1)),
-            ("Forward", "Shows the next iteration.", lambda _: self._go_to(self._at + 1)),
-            ("Replay", "Plays the iterations from the first guess.", lambda _: self._play()),
-        ):
-            buttons.append(
-                pn.widgets.Button(name=name, description=sentence, on_click=action, margin=0)
-            )
+        self._slider = pn.widgets.IntSlider(label="Iteration", end=1, format=self._label)
+        self._slider.param.watch(self._take_slider, "value")
+        actions = {
+            "Back": lambda _: self._go_to(self._at - 1),
+            "Forward": lambda _: self._go_to(self._at + 1),
+            "Replay": lambda _: self._play(),
+        }
+        buttons = [pn.widgets.Button(label=k, on_click=do, margin=0) for k, do in actions.items()]
         self._layout = style.box("stepper", *buttons, inputs.helped(self._slider, _HELP))
         inputs.follow(state.settings, "watch", lambda on: self._layout.param.update(visible=on))
         state.param.watch(self._take_frames, "frames")
@@ -43,7 +41,11 @@ class Stepper(Viewer):
         step = self.state.display.step
         return max(len(self.state.frames) - 1, 0) if step is None else step
 
-    def _take_frames(self, event: object) -> None:
+    def _take_slider(self, event: Event) -> None:
+        if not self._showing:
+            self._go_to(event.new)
+
+    def _take_frames(self, event: Event) -> None:
         frames = self.state.frames
         if not frames:
             self._playing, self.state.display.step = False, None
@@ -51,7 +53,7 @@ class Stepper(Viewer):
         texts = [f"{frame.iteration} of {frames[-1].iteration}" for frame in frames]
         self._label.args = {"texts": texts}
         self._slider.end = max(len(frames) - 1, 1)
-        if not event.old:  # type: ignore[attr-defined]
+        if not event.old:
             self._play()
         self._show()
 

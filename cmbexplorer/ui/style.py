@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import panel as pn
-from bokeh import models
+from bokeh.models import Axis, Grid, LayoutDOM, Plot, Toolbar
+from bokeh.models.annotations import ColorBar, Legend, Title
 from bokeh.themes import Theme
 from panel.layout.base import ListLike, NamedListLike
 from panel.pane.markup import HTMLBasePane
@@ -19,7 +20,7 @@ from panel.widgets import Widget
 
 Dressed = TypeVar("Dressed", bound=Viewable)
 
-EXTENSIONS: tuple[str, ...] = ()  # of Panel, which a view cannot load once the page is open
+EXTENSIONS = ("filedropper",)  # of Panel, which a view cannot load once the page is open
 INK = "#7c8594"
 
 
@@ -29,31 +30,31 @@ def _text(*parts: str, size: int = 11) -> dict[str, str]:
 
 
 _PLOT_LOOK: dict[type, dict[str, Any]] = {
-    models.Plot: {
+    Plot: {
         "background_fill_color": None,
         "border_fill_color": None,
         "outline_line_color": None,
     },
-    models.Axis: {
+    Axis: {
         **_text("axis_label_", "major_label_"),
         "axis_label_text_font_style": "normal",
         "axis_line_color": INK,
         "major_tick_line_color": INK,
         "minor_tick_line_color": None,
     },
-    models.Grid: {"grid_line_color": INK, "grid_line_alpha": 0.18},
-    models.Legend: {
+    Grid: {"grid_line_color": INK, "grid_line_alpha": 0.18},
+    Legend: {
         **_text("label_", "title_"),
         "background_fill_alpha": 0,
         "border_line_color": None,
     },
-    models.ColorBar: {
+    ColorBar: {
         **_text("title_", "major_label_"),
         "background_fill_alpha": 0,
         "title_text_font_style": "normal",
     },
-    models.Title: _text("", size=12),
-    models.Toolbar: {"logo": None},
+    Title: _text("", size=12),
+    Toolbar: {"logo": None},
 }
 PLOT_THEME = Theme(json={"attrs": {kind.__name__: look for kind, look in _PLOT_LOOK.items()}})
 
@@ -100,7 +101,7 @@ def text_html(text: str, kind: str = "note") -> str:
     return f'<p class="{kind}">{escape(text)}</p>' if text else ""
 
 
-def _apply_plot_look(plot: models.LayoutDOM) -> None:
+def _apply_plot_look(plot: LayoutDOM) -> None:
     """Set what the plot leaves unset. A theme would give way to that of the plot's document."""
     for model in plot.references():
         chosen = model.properties_with_values(include_defaults=False)

@@ -4,6 +4,7 @@
 const GAP = 24; // between maps, in CSS pixels
 const TRIM = 56; // the height of a map's heading and colour bar
 const MAX_ZOOM = 600; // at which a pixel of level 11 is some 20 screen pixels wide
+const BLINK = 400; // milliseconds: a run that ends sooner is never seen to dim the maps
 const SHADES = 250;
 const PATIENCE = 2000; // milliseconds until a question with no answer counts as lost
 
@@ -130,7 +131,7 @@ export function render({ model, el }) {
   const home = { x: 0, y: 0, zoom: 1, longitude: 0, latitude: 0 };
   const view = { ...home };
   const pointers = new Map();
-  let [request, asked, hovered, travelled] = [0, "", null, 0];
+  let [request, asked, hovered, travelled, dimming] = [0, "", null, 0, null];
 
   const halfWidth = () => (model.globe ? 1 : 2);
   const pixelsPerUnit = () => (view.zoom * size.height) / 2;
@@ -304,11 +305,9 @@ export function render({ model, el }) {
     tiles.forEach((tile, i) => (tile.remark.textContent = shown[i] ?? model.picture.maps[i].remark));
   }
 
-  function showCautions() {
-    root.classList.toggle("stale", model.stale);
-    for (const tile of tiles) {
-      tile.caution.textContent = model.stale ? "Out of date" : model.picture.caution;
-    }
+  function showCautions(stale) {
+    root.classList.toggle("stale", stale);
+    for (const tile of tiles) tile.caution.textContent = stale ? "Out of date" : model.picture.caution;
   }
 
   function showPicture() {
@@ -320,7 +319,7 @@ export function render({ model, el }) {
     }
     maps.forEach((map, i) => fillTile(tiles[i], map, shown));
     showValues("", []);
-    showCautions();
+    showCautions(model.stale && root.classList.contains("stale"));
     if (hovered) values.want();
     if (answered === request) windows.answered();
     layOut();
@@ -330,7 +329,11 @@ export function render({ model, el }) {
 
   reset.onclick = () => move(home);
   model.on("picture", showPicture);
-  model.on("stale", showCautions);
+  model.on("stale", () => {
+    clearTimeout(dimming);
+    if (model.stale) dimming = setTimeout(showCautions, BLINK, true);
+    else showCautions(false);
+  });
   model.on("marker", draw);
   model.on("globe", () => {
     Object.assign(view, home);
@@ -343,6 +346,7 @@ export function render({ model, el }) {
   });
   const resizes = new ResizeObserver(layOut);
   resizes.observe(root);
+  root.classList.toggle("stale", model.stale);
   model.on("remove", () => resizes.disconnect());
   showPicture();
 }
