@@ -6,6 +6,7 @@ load HoloViews.
 
 import json
 import os
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
@@ -90,13 +91,13 @@ class Result:
 
     @cached_property
     def inputs(self) -> dict[str, Any]:
-        """A record of the observation, as JSON would hold it."""
+        """A record of the observation, as JSON would hold it. It names files without folders."""
         obs = self._observation("The record of inputs")
         record = {
             "name": obs.name,
-            "origin": obs.origin,
+            "origin": _without_folders(obs.origin),
             "fwhm": obs.fwhm,
-            "channels": [asdict(channel) for channel in obs.channels],
+            "channels": [_without_folders(asdict(channel)) for channel in obs.channels],
             "notes": obs.notes,
             "passed_over": obs.passed_over,
         }
@@ -338,6 +339,19 @@ class Result:
             f"<Result: level {self.level}, {self.solver}, {self.status} after "
             f"{self.iterations} iterations, {self.seconds:.3g} s>"
         )
+
+
+def _without_folders(record: dict[str, Any]) -> dict[str, Any]:
+    """Return a copy that tells nothing of this machine's folders, since a saved result travels."""
+    copy = dict(record)
+    for key in ("file", "sky_file"):
+        if copy.get(key):
+            copy[key] = Path(copy[key]).name
+    if "files" in copy:
+        copy["files"] = [Path(file).name for file in copy["files"]]
+    if "toml" in copy:
+        copy["toml"] = re.sub(r'(?m)^((?:file|mask) = ").*(?:/|\\\\)', r"\1", copy["toml"])
+    return copy
 
 
 def html_summary(title: str, rows: Iterable[Sequence[str]], remarks: Iterable[str]) -> str:
