@@ -10,6 +10,7 @@ import cmbexplorer as cx
 from cmbexplorer.inference import dissection, uncertainty
 from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.progress import Monitor
+from cmbexplorer.solvers import registry
 from tests.inference.skies import KINDS, dense_covariance, dense_std, observe, stacked, without_face
 
 PHI = (1e2, 1e8, 1e4, 1e6)
@@ -113,6 +114,14 @@ def test_a_sample_is_seeded_and_as_wide_as_the_std(kind):
     assert pulls.std() == pytest.approx(1, abs=0.1)
     if kind == "mask":
         assert pulls[:, ~result.used].std() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("phi", [1.0, 100.0, 1e12])
+def test_a_sample_does_not_depend_on_the_solver(phi, monkeypatch):
+    result = cx.separate(observe(3), cx.Model(phi=phi))
+    fastest = result.sample().faces
+    monkeypatch.setattr(registry, "choose", lambda *_: registry.SOLVERS["multigrid"])
+    assert np.abs((result.sample().faces - fastest) / result.std.faces).max() < 1e-4
 
 
 @pytest.mark.parametrize(("kind", "geometry"), [("uniform", "faces"), ("mask", "sphere")])
