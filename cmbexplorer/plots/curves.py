@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 
 import holoviews as hv
-import holoviews.plotting.bokeh  # registers the options of the backend
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cmbexplorer import checks
+from cmbexplorer.plots import backend
 from cmbexplorer.plots.colours import NEUTRAL, colour
 
 ITERATION = hv.Dimension("iteration", label="Iteration")
@@ -67,6 +67,7 @@ def _curve(
         raise ValueError(
             f"{label!r} has {y.size} values: give one for each of the {x.size} points."
         )
+    backend.load()
     curve = hv.Curve((x, np.where(y > 0, y, np.nan)), across, up, label=label)
     return curve.opts(backend="bokeh", line_width=2, tools=["hover"], **style)
 

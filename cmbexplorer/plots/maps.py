@@ -1,11 +1,11 @@
 """A map of the whole sky."""
 
 import holoviews as hv
-import holoviews.plotting.bokeh  # registers the options of the backend
 import numpy as np
 from bokeh import palettes
 
 from cmbexplorer import checks
+from cmbexplorer.plots import backend
 from cmbexplorer.sky import projection
 
 PLANE = [hv.Dimension("mollweide_x"), hv.Dimension("mollweide_y")]
@@ -37,6 +37,7 @@ def sky_map(
         )
     height = checks.integer("width", width, 2, 8192) // 2
     picture = projection.project(faces, projection.Window(2 * height, height))
+    backend.load()
     # HoloViews shares a colour range among the dimensions of one name.
     brightness = hv.Dimension(title or "value", unit=unit)
     return hv.Image(picture, PLANE, brightness, bounds=(-2, -1, 2, 1)).opts(

@@ -12,7 +12,7 @@ from cmbexplorer.solvers.system import Traits
 from cmbexplorer.threads import thread_count
 
 INTERPRETER = 270e6  # bytes of Python with NumPy, SciPy, healpy and Numba at work
-READING = 40  # bytes for each pixel of the file that is being read and smoothed
+READING = 20  # bytes for each pixel of the file that is being read and smoothed
 FRAMES = 40  # that a watched solve of a few thousand iterations emits
 
 

@@ -16,7 +16,7 @@ from cmbexplorer.threads import thread_count
 
 TICK = 0.1  # seconds between samples of memory, and between calls to a job's listener
 TURN = 1.0  # seconds after which a running job no longer keeps the next from starting
-LARGE = 500e6  # bytes from which a job waits for other large ones
+LARGE = 500e6  # bytes from which a job is large
 PER_OWNER = 3  # jobs that one owner may have running
 MAX_WAITING = 200
 TIDY_DELAY = 2.0  # seconds from a request to give memory back until that is done
@@ -47,7 +47,7 @@ class Queue:
     """Starts as many jobs at a time as there are cores, and more beside those that run long.
 
     Owners take turns: first the one with the fewest jobs running, then the one served longest ago.
-    Large jobs run one at a time for each four cores, and any job waits until its memory is free.
+    No more large jobs run than there are cores, and any job waits until its memory is free.
     Smaller jobs pass those that wait. `make_room` is called when memory is short.
     """
 
@@ -127,7 +127,7 @@ class Queue:
             return False
         need = ticket.need()
         large = sum(other.reserved >= LARGE for other in running)
-        if need >= LARGE and large >= max(self._slots // 4, 1):
+        if need >= LARGE and large >= self._slots:
             return False
         # What a running job has not taken yet is still promised to it.
         size = memory.resident()

@@ -124,14 +124,18 @@ class Following(Activity):
         options = [getattr(self.view, name) for name in self._options]
         if self._subject:
             return self._subject(), repr(options)
-        return None if self.state.stale else (self._serial, options)
+        return (self._serial, options) if self._is_solved() else None
+
+    def _is_solved(self) -> bool:
+        # A watcher of the settings may come before the one that makes the result stale.
+        return not self.state.stale and self.state.solved == self.state.settings.snapshot()
 
     def _follow(self, *_: object) -> None:
         key = self._key() if self.view.active else None
         if key is not None and key == self._asked:
             if not self.busy:
                 self._show_outcome()
-        elif key is None or self.state.stale or self.state.result is None:
+        elif key is None or not self._is_solved():
             if self.busy:
                 self._asked = None
                 self.cancel()

@@ -35,21 +35,23 @@ class Inbox:
         self._delivering = threading.RLock()
         self._closed = False
         self._loop: asyncio.AbstractEventLoop | None = None
-        document = pn.state.curdoc
-        self.document: Document | None = document if document and document.session_context else None
-        # Panel drops the changes that come after a page is sent and before it is ready.
-        self._is_ready = self.document is None
-        if self.document:
-            pn.state.onload(self._open)
+        self._is_ready = False
+        self.document: Document | None = None
         self.attach()
 
     def attach(self) -> None:
-        """Use the event loop that runs on this thread, if there is one and none is known yet."""
-        if self._loop is None:
-            with suppress(RuntimeError):
-                self._loop = asyncio.get_running_loop()
-                if self._calls:
-                    self._loop.call_soon(self._wake)
+        """Take on the served document, or else the event loop, in which this call is made."""
+        document = pn.state.curdoc
+        is_new = bool(document and document.session_context) and document is not self.document
+        if self._closed or not (is_new or self._loop is None):
+            return
+        with suppress(RuntimeError):  # no loop is running
+            self._loop = asyncio.get_running_loop()
+            self._loop.call_soon(self._wake)
+        if is_new:
+            # Panel drops the changes that come after a page is sent and before it is ready.
+            self.document, self._is_ready = document, False
+            pn.state.onload(self._open)
 
     def post(self, call: Callable[[], None]) -> None:
         """Ask for a call. One that is waiting already is made only once."""

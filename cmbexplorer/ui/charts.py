@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from cmbexplorer.plots.colours import colour
 from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.solvers.registry import SOLVERS
+from cmbexplorer.ui.kit import at_least
 
 SOURCE_COLOURS = {name: colour(index) for index, name in enumerate(SOURCES)}
 SOLVER_COLOURS = {name: colour(index) for index, name in enumerate(SOLVERS)}
@@ -66,18 +67,17 @@ class Series:
 
 def new_figure(title: str, **options: Any) -> Any:
     """Return a figure that fills its pane, with a tool that saves it as a PNG file."""
-    plot = figure(title=title, sizing_mode="stretch_both", toolbar_location="above", **options)
+    plot = figure(title=title, sizing_mode="stretch_both", **options)
     plot.add_tools(SaveTool(filename=re.sub(r"\W+", "-", title.lower()).strip("-")))
     return plot
 
 
-def figure_pane(plot: figure, *, least: tuple[int, int] = (250, 260)) -> pn.pane.Bokeh:
+def figure_pane(plot: figure, *, least: tuple[int, int]) -> pn.pane.Bokeh:
     """Return a pane that shares out its row, and is no smaller than `least`: width and height."""
     return pn.pane.Bokeh(
         plot,
         sizing_mode="stretch_both",
-        min_width=least[0],
-        min_height=least[1],
+        stylesheets=[at_least(*least)],
         margin=0,
         css_classes=["figure"],
     )
@@ -87,13 +87,22 @@ class Chart:
     """A figure of `Series`, whose axes follow the data. `pane` shows it."""
 
     def __init__(
-        self, title: str, x: Axis, y: Axis, *, columns: int = 3, zoom: bool = False
+        self,
+        title: str,
+        x: Axis,
+        y: Axis,
+        *,
+        columns: int = 3,
+        zoom: bool = False,
+        least: tuple[int, int] = (250, 250),
     ) -> None:
         self.x, self.y = x, y
         self.series: list[Series] = []
         self.figure = new_figure(
             title,
             tools="box_zoom,reset" if zoom else "",
+            toolbar_location="above",
+            min_border_right=14,
             x_axis_type="log" if x.scale == "log" else "linear",
             y_axis_type="log" if y.scale == "log" else "linear",
             x_range=(1, 10),
@@ -119,7 +128,7 @@ class Chart:
         self.figure.add_tools(self._hover)
         self._pool: dict[str, list[Any]] = {}
         self._entries: dict[str, list[Any]] = {}
-        self.pane = figure_pane(self.figure)
+        self.pane = figure_pane(self.figure, least=least)
 
     def draw(
         self,

@@ -71,7 +71,9 @@ def fit_scale(values: np.ndarray, palette: str, stretch: str) -> Scale:
     large = max(large, 1e-6 * largest)
     soft = _round_up(max(typical, 1e-4 * large))
     if palette in _SIGNED:
-        high = _round_up(large)
+        # The CMB is Gaussian, and what leaks into it from the plane must not wash it out.
+        is_cmb = (palette, stretch) == ("diverging", "linear") and typical > 1e-4 * large
+        high = _round_up(min(large, 4 * typical) if is_cmb else large)
         return Scale(-high, high, "linear" if stretch == "linear" else "asinh", soft)
     low, high = _quantiles(values, 0.02, 0.997)
     high = _round_up(high) if high > 0 else soft
@@ -79,7 +81,8 @@ def fit_scale(values: np.ndarray, palette: str, stretch: str) -> Scale:
         low = low if low > 0 else soft
         return Scale(min(10.0 ** math.floor(math.log10(low)), high / 10), high, "log")
     # A little noise below zero is left black; a sky of both signs is not.
-    return Scale(-_round_up(-low) if low < -0.2 * high else 0.0, high, stretch, soft)
+    low = -_round_up(-low) if low < -0.2 * high else 0.0
+    return Scale(low, max(high, -low), stretch, soft)
 
 
 @cache

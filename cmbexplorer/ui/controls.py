@@ -1,5 +1,6 @@
 """The column of controls: the few that matter most in reach, and the rest folded away."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from cmbexplorer.ui.settings import DATA, Settings
 from cmbexplorer.ui.state import State
 
 PHI_SPAN = (1e-2, 1e8)
+UNFOLDING = 0.1  # seconds for the browser to draw a fold, before it is scrolled to
 WORKERS_EVERY = 2.0  # seconds between looks at the cluster
 
 
@@ -36,7 +38,7 @@ class Controls(Viewer):
         self.settings.param.watch(self._offer, ["sky", "data", "level"])
         self._sky = inputs.select(self.settings, "sky", self._skies())
         self._level = inputs.select(self.settings, "level", self._levels())
-        self._simulation = _fold("Simulated sky", *self._simulation_controls())
+        self._simulation = self._fold("Simulated sky", self._simulation_controls)
         self._workers = pn.pane.HTML(margin=0)
         self._watching_workers = False
         solver = inputs.select(self.settings, "solver")
@@ -53,22 +55,39 @@ class Controls(Viewer):
                 self._slider("kappa_d", 0.005),
             ),
             self._simulation,
-            _fold("Mask and model", *self._model_controls()),
-            _fold("Solver options", *self._solver_controls()),
+            self._fold("Mask and model", self._model_controls),
+            self._fold("Solver options", self._solver_controls),
         )
         self._offer()
-        for fold in self._layout.select(pn.Card):
-            fold.param.watch(self._reveal, "collapsed")
 
     def __panel__(self) -> pn.Column:
         return self._layout
 
-    def _reveal(self, event: Any) -> None:
-        """Keep one fold open at a time, and bring it into view."""
-        if not event.new:
-            for fold in self._layout.select(pn.Card):
-                fold.collapsed = fold is not event.obj
-            self._layout.scroll_position += 10**4  # a change, and beyond the end
+    def _fold(self, title: str, make: Callable[[], list[pn.viewable.Viewable]]) -> pn.Card:
+        """Return a fold. Its controls are made when it is first opened, so pages open sooner."""
+        group = style.box("group")
+        fold = pn.Card(
+            group,
+            header=_heading(title),
+            collapsed=True,
+            margin=0,
+            sizing_mode="stretch_width",
+            stylesheets=[style.asset("fold.css")],
+        )
+
+        def reveal(_: object) -> None:
+            if not fold.collapsed:
+                for other in self._layout.select(pn.Card):
+                    other.collapsed = other is not fold
+                if not group.objects:
+                    group.objects = [*map(style.dress, make())]
+                self.state.inbox.post_later(UNFOLDING, self._scroll_down)
+
+        fold.param.watch(reveal, "collapsed")
+        return fold
+
+    def _scroll_down(self) -> None:
+        self._layout.scroll_position += 10**4  # a change, and beyond the end
 
     def _skies(self) -> dict[str, str]:
         skies = {f"Simulated: {name}": name for name in SKIES}
@@ -223,14 +242,3 @@ def _explain_solver(widget: pn.widgets.Select, name: str) -> None:
 
 def _heading(text: str) -> pn.pane.HTML:
     return pn.pane.HTML(style.text_html(text, "heading"), margin=0)
-
-
-def _fold(title: str, *controls: pn.viewable.Viewable) -> pn.Card:
-    return pn.Card(
-        style.box("group", *controls),
-        header=_heading(title),
-        collapsed=True,
-        margin=0,
-        sizing_mode="stretch_width",
-        stylesheets=[style.asset("fold.css")],
-    )

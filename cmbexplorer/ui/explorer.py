@@ -9,7 +9,7 @@ from panel.viewable import Viewer
 from cmbexplorer.inference.result import Result
 from cmbexplorer.runs.recipes import Given, Loaded
 from cmbexplorer.sky.observation import Observation
-from cmbexplorer.ui import frame, inputs, links, style, tabs
+from cmbexplorer.ui import frame, inputs, links, notebook, style, tabs
 from cmbexplorer.ui.controls import Controls
 from cmbexplorer.ui.convergence import Convergence
 from cmbexplorer.ui.export import Export
@@ -40,7 +40,6 @@ class Explorer(Viewer):
             )
         super().__init__()
         self.state = state = State()
-        self._is_served = state.inbox.document is not None
         _load_extensions()
         if obs is not None:
             state.use_data(Given(obs), obs.name)
@@ -49,8 +48,9 @@ class Explorer(Viewer):
         state.settings.update(**settings)
         if document := state.inbox.document:
             _keep_in_url(state)
-            # Bokeh keeps a page for a while after it has gone, in case it comes back.
-            document.on_event("connection_lost", lambda _: state.page.cancel())
+            # Bokeh keeps a page long after it has gone, though only this option lets it come back.
+            release = state.page.cancel if pn.config.reconnect else state.close
+            document.on_event("connection_lost", lambda _: release())
             document.on_session_destroyed(lambda _: state.close())
         self.maps = Maps(state)  # the first to hear of a result
         for title, tab in tabs.TABS.items():
@@ -58,7 +58,10 @@ class Explorer(Viewer):
                 tabs.view_of(state, title)
         self._stepper = Stepper(state)
         self._page: pn.Column | None = None
-        state.start()
+        if document:
+            document.add_next_tick_callback(state.start)  # building the page would slow the solve
+        else:
+            state.start()
 
     @property
     def settings(self) -> Settings:
@@ -72,6 +75,7 @@ class Explorer(Viewer):
         Raises `ValueError` if the run failed or was cancelled.
         """
         state = self.state
+        state.start()
         state.wait(None, task=state.solving)
         if state.stale:
             reason = state.solving.status.error or "The run was cancelled: press Solve."
@@ -96,10 +100,12 @@ class Explorer(Viewer):
         self.state.close()
 
     def __panel__(self) -> pn.Column:
-        self.state.inbox.attach()
         if self._page is None:
             self._page = style.dress(self._lay_out())
         return self._page
+
+    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> Any:
+        return notebook.mimebundle(self.__panel__(), self.maps.canvas)
 
     def __repr__(self) -> str:
         return f"<Explorer: {self.settings.sky} sky, level {self.settings.level}>"
@@ -123,7 +129,7 @@ class Explorer(Viewer):
             frame.place(state, "aside"),
         )
         page = style.box("page", shell)
-        host = "served" if self._is_served else "embedded"
+        host = "embedded" if _in_notebook() and not state.inbox.document else "served"
         inputs.follow(
             state.display,
             "theme",
@@ -132,10 +138,14 @@ class Explorer(Viewer):
         return page
 
 
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython and ipython.get_ipython(), "kernel")
+
+
 def _load_extensions() -> None:
     """Load Panel's scripts. In a notebook they go into its output, so that it needs no network."""
-    ipython = sys.modules.get("IPython")
-    if ipython and ipython.get_ipython():
+    if _in_notebook():
         pn.extension(*style.EXTENSIONS, inline=True)
     else:
         pn.extension(*style.EXTENSIONS)
@@ -160,6 +170,6 @@ def _keep_in_url(state: State) -> None:
     def write(*_: object) -> None:
         location.search = links.to_query(state, defaults, location.search)
 
-    state.settings.param.watch(write, list(links.SETTINGS), precedence=1)  # after the run has begun
+    state.settings.param.watch(write, list(links.SETTINGS))
     state.display.param.watch(write, list(links.DISPLAY))
     state.param.watch(write, list(links.VIEWS))

@@ -7,6 +7,7 @@ from cmbexplorer.ui.display import LAYERS, Display
 from cmbexplorer.ui.state import State
 
 _TAGLINE = "The microwave sky, taken apart into its sources"
+_HINT = "Scroll to zoom, drag to pan, click for a pixel’s spectrum"
 _TITLE = f'<h1 class="brand">cmbexplorer <span>{_TAGLINE}</span></h1>'
 
 
@@ -55,7 +56,9 @@ def tab_bar(state: State) -> pn.Column:
         css_classes=["tab", "close"],
     )
     inputs.follow(state, "tab", lambda title: close.param.update(visible=bool(title)))
-    return style.box("tabs", *(_view_button(state, title) for title in titles), close)
+    hint = pn.pane.HTML(style.text_html(_HINT), margin=0, css_classes=["hint"])
+    inputs.follow(state, "tab", lambda title: hint.param.update(visible=not title))
+    return style.box("tabs", *(_view_button(state, title) for title in titles), hint, close)
 
 
 def place(state: State, name: str) -> pn.Column:

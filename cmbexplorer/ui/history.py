@@ -39,13 +39,18 @@ class _Figures:
         self.first, self.second = SmallMap("Run A"), SmallMap("Run B")
         self.difference = SmallMap("A minus B")
         axes = Axis("Iteration", "asinh"), Axis("Relative error", "log")
-        self.convergence = Chart("Convergence", *axes)
-        self.convergence.pane.param.update(min_width=190, min_height=170)
-        self.table = RunTable(sizing_mode="stretch_both", min_width=560, min_height=200, margin=0)
+        self.convergence = Chart("Convergence", *axes, least=(200, 165))
+        self.table = RunTable(
+            sizing_mode="stretch_both",
+            stylesheets=[kit.at_least(580, 150), ":host { height: auto !important; }"],
+            margin=0,
+        )
         self.line = kit.text_pane()
         rows = (self.first.pane, self.second.pane), (self.difference.pane, self.convergence.pane)
         self.rows = [pn.Row(*panes, sizing_mode="stretch_both") for panes in rows]
-        self.grid = pn.Column(*self.rows, sizing_mode="stretch_both", min_width=440)
+        self.grid = pn.Column(
+            *self.rows, sizing_mode="stretch_both", stylesheets=[kit.at_least(440, 315)]
+        )
 
 
 class HistoryView(View):

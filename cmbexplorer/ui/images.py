@@ -35,11 +35,11 @@ def scale_for(maps: list[np.ndarray], palette: str, stretch: str = "linear") -> 
 class SmallMap:
     """A whole sky in Mollweide projection, with a colour bar in µK or mK. `pane` shows it."""
 
-    def __init__(self, name: str, *, least: tuple[int, int] = (190, 150)) -> None:
+    def __init__(self, name: str) -> None:
         plot = self.figure = new_figure(
             name,
             tools="",
-            toolbar_inner=True,
+            toolbar_location="right",
             match_aspect=True,
             x_range=DataRange1d(range_padding=0.01),
             y_range=DataRange1d(range_padding=0.01),
@@ -58,8 +58,8 @@ class SmallMap:
             major_tick_line_color=None,
         )
         plot.add_layout(self._bar, "below")
-        plot.min_border_left = plot.min_border_right = 18
-        self.pane = figure_pane(plot, least=least)
+        plot.min_border_left = 18
+        self.pane = figure_pane(plot, least=(200, 145))
 
     def draw(self, faces: np.ndarray, title: str, palette: str, scale: Scale) -> None:
         """Show (12, n, n) faces in mK. NaN is grey."""
@@ -79,7 +79,7 @@ class EvidenceMap(Chart):
     """A chart of marks over the log evidence, whose colour is its depth below the highest point."""
 
     def __init__(self, title: str) -> None:
-        super().__init__(title, Axis("κs"), Axis("κd"))
+        super().__init__(title, Axis("κs"), Axis("κd"), least=(330, 250))
         self.surface: Surface | None = None
         self._source = ColumnDataSource({name: [] for name in ("image", "x", "y", "dw", "dh")})
         self._mapper = LogColorMapper(palette=palettes.Viridis256[::-1], low=1, high=10)

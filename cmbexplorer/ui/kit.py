@@ -9,9 +9,11 @@ import panel as pn
 import param
 
 from cmbexplorer.sky.spectra import SOURCES
+from cmbexplorer.ui.settings import DATA
 from cmbexplorer.ui.style import asset, text_html
 
 EVERY = "all"
+REAL_SKY_CUT = 20  # degrees, within which no one spectrum describes a real foreground
 SHEET = asset("views.css")
 
 
@@ -26,8 +28,8 @@ def frame(sentence: str, controls: Sequence[Any], content: pn.Row) -> pn.Column:
     bar = pn.Row(
         *controls,
         sizing_mode="stretch_width",
-        min_height=32,
         styles={"flex-wrap": "wrap", "gap": "2px 12px"},
+        stylesheets=[at_least(0, 32)],
     )
     about = text_pane(text_html(sentence), margin=(2, 0))
     return pn.Column(about, bar, content, sizing_mode="stretch_both")
@@ -36,7 +38,13 @@ def frame(sentence: str, controls: Sequence[Any], content: pn.Row) -> pn.Column:
 def shelf(*panes: Any) -> pn.Row:
     """Return panes side by side, which go on to a second row where there is no room."""
     styles = {"flex-wrap": "wrap", "gap": "6px 10px", "transition": "opacity 0.15s 0.15s"}
+    styles["min-height"] = "min-content"
     return pn.Row(*panes, sizing_mode="stretch_both", styles=styles, css_classes=["shelf"])
+
+
+def at_least(width: int, height: int = 0) -> str:
+    """Return a style sheet for a least size. With `min_width`, Panel stops a row from wrapping."""
+    return f":host {{ min-width: {width}px !important; min-height: {height}px !important; }}"
 
 
 def fade(layout: Any, current: Any) -> None:
@@ -52,16 +60,15 @@ def fade(layout: Any, current: Any) -> None:
 
 def text_pane(html: str = "", **options: Any) -> pn.pane.HTML:
     """Return a pane that takes the width that is left."""
-    defaults = {"sizing_mode": "stretch_width", "min_width": 180, "margin": 0}
-    return pn.pane.HTML(html, stylesheets=[SHEET], disable_math=True, **defaults | options)
+    defaults = {"sizing_mode": "stretch_width", "stylesheets": [SHEET, at_least(180)], "margin": 0}
+    return pn.pane.HTML(html, disable_math=True, **defaults | options)
 
 
 def table_pane(width: int) -> pn.pane.HTML:
     """Return a pane for a table beside figures, which scrolls if it is the taller."""
     return text_pane(
         sizing_mode="stretch_both",
-        min_width=width,
-        min_height=240,
+        stylesheets=[SHEET, at_least(width, 250)],
         css_classes=["listing"],
     )
 
@@ -108,6 +115,19 @@ def cut_choice(default: float, doc: str) -> param.Selector:
     """Return a view's parameter `galactic_cut`, in degrees."""
     cuts = {"whole sky": 0} | {f"|b| > {cut}°": cut for cut in (5, 10, 20, 30)}
     return param.Selector(default=default, objects=cuts, label="Use", doc=doc)
+
+
+def cut_real_skies(view: Any) -> None:
+    """Set `view.galactic_cut` as the page turns between simulations and maps from files."""
+    settings = view.state.settings
+
+    def follow(event: Any) -> None:
+        if DATA in (event.old, event.new):
+            view.galactic_cut = REAL_SKY_CUT if event.new == DATA else 0
+
+    settings.param.watch(follow, "sky")
+    if settings.sky == DATA:
+        view.galactic_cut = REAL_SKY_CUT
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]], *, above: str = "") -> Markup:

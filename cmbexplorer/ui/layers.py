@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmbexplorer.inference import diagnostics
+from cmbexplorer.inference import diagnostics, uncertainty
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import Monitor
 from cmbexplorer.sky.observation import Observation
@@ -12,7 +12,6 @@ from cmbexplorer.sky.spectra import REFERENCE_FREQUENCY, SOURCES
 
 SLOW = ("std", "sample", "chi2", "residuals")
 _SUFFIXES = {"truth": " truth", "error": " error", "std": " std. dev.", "sample": " sample"}
-_SAMPLING_MAPS = 6  # a sampler's workspace, in units of a result's maps
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,8 @@ class Sheet:
         What to state the rms error against.
     ranged_by
         Faces to take the colour range from, in place of `faces`.
+    remark
+        What stands beside the title, if no error does.
     """
 
     title: str
@@ -48,6 +49,7 @@ class Sheet:
     blank: bool = False
     truth: np.ndarray | None = None
     ranged_by: np.ndarray | None = None
+    remark: str = ""
 
     def at(self, index: np.ndarray) -> np.ndarray:
         """Return the map at indices into its flattened faces."""
@@ -70,12 +72,13 @@ def obstacle(layer: str, result: Result) -> str | None:
     return None
 
 
-def memory_needed(layer: str, result: Result) -> int:
+def memory_needed(layer: str, result: Result) -> float:
     """Return the bytes that `compute` may add to the process."""
+    if result.obs is None or (layer == "std" and result.has_std):
+        return 0
     if layer in ("std", "sample"):
-        is_exact = result.solver == "spectral"
-        return result.faces.nbytes * (2 if is_exact else _SAMPLING_MAPS)
-    return _observed(result).faces.nbytes
+        return uncertainty.workspace(result.obs, result.model)
+    return result.obs.faces.nbytes
 
 
 def compute(layer: str, result: Result, seed: int, monitor: Monitor) -> np.ndarray:
@@ -111,6 +114,8 @@ def sheets_of(layer: str, result: Result, computed: np.ndarray | None = None) ->
             sheet = replace(sheet, key=title, palette="difference", minus=truth, stretched=False)
         elif layer == "std":
             sheet = replace(sheet, key=title, palette="viridis", stretched=False, ranged_by=None)
+            error = list(result.std_error.values())[row]
+            sheet = replace(sheet, remark=f"sampled, to {error:.1%}" if error else "exact")
         else:
             sheet = replace(sheet, truth=truth)
         sheets.append(sheet)

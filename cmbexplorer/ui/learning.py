@@ -46,11 +46,11 @@ class LearningView(View):
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
+        kit.cut_real_skies(self)
         self.survey: Survey | None = None
         self.fit: Fit | None = None  # that the button has moved the sliders to
         self._pressed = False
         self.surface = EvidenceMap("Evidence over κs and κd")
-        self.surface.pane.min_width = 330
         self.curves = Chart("Evidence against φ", Axis("φ, mK⁻²", "log"), Axis("", "asinh"))
         self.table = kit.table_pane(320)
         self._content = kit.shelf(self.surface.pane, self.curves.pane, self.table)

@@ -181,6 +181,7 @@ class Maps:
 
     def _hear(self, message: dict[str, Any]) -> None:
         if "window" in message:
+            self.state.inbox.attach()  # an explorer may be made first, and served later
             self._window, self._request = _window_of(message["window"]), message["request"]
             self._paint()
             return
@@ -189,7 +190,7 @@ class Maps:
         is_on_sky = bool(self._sheets) and not math.isnan(longitude)
         if not message["clicked"]:
             self.canvas.send(
-                place=f"l {longitude:.2f}°  b {latitude:+.2f}°".replace("-", "−"),
+                place=f"l = {longitude:.2f}°, b = {latitude:+.2f}°".replace("-", "−"),
                 values=painting.read_out(self._sheets, longitude, latitude) if is_on_sky else [],
             )
         elif is_on_sky:

@@ -29,16 +29,17 @@ class MethodsView(View):
         super().__init__(state)
         self.comparison: Comparison | None = None
         self.maps = [SmallMap(name) for name in inspection.METHODS]
-        self.spectra = Chart("Methods compared", ELL, Axis(POWER_LABEL, "log"))
+        self.spectra = Chart("Methods compared", ELL, Axis(POWER_LABEL, "log"), least=(360, 250))
         self.table = kit.text_pane(margin=(8, 0, 0, 0))
         left = pn.Column(
-            pn.Row(*(small.pane for small in self.maps), sizing_mode="stretch_both"),
+            pn.Row(
+                *(small.pane for small in self.maps), sizing_mode="stretch_both", max_height=260
+            ),
             self.table,
             sizing_mode="stretch_both",
-            min_width=600,
             styles={"flex-grow": "2"},
+            stylesheets=[kit.at_least(620, 260)],
         )
-        self.spectra.pane.min_width = 340
         self._content = kit.shelf(left, self.spectra.pane)
         self.activity = Following(self, "methods", self._plan, self._draw, ["galactic_cut"])
         self.activity.governs(self._content)

@@ -91,13 +91,15 @@ def _hatching(used: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 def _remark(sheet: Sheet, survey: np.ndarray) -> str:
     if sheet.truth is None and sheet.minus is None:
-        return ""
+        return sheet.remark
     errors = (sheet if sheet.truth is None else replace(sheet, minus=sheet.truth)).at(survey)
-    errors = errors[np.isfinite(errors)]
+    counted = np.isfinite(errors) & (sheet.used is None or sheet.used.take(survey) > 0)
+    errors = errors[counted]
     if not errors.size:
         return ""
     relation = "" if len(survey) == sheet.faces.size else "≈ "
-    return f"rms error {relation}{_quantity(sheet, float(np.sqrt(np.mean(errors**2))), 2)}"
+    size = _quantity(sheet, float(np.sqrt(np.mean(errors**2))), 2)
+    return f"{'' if sheet.used is None else 'unmasked '}rms error {relation}{size}"
 
 
 def _unit(sheet: Sheet, size: float) -> tuple[float, str]:

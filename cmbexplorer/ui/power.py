@@ -27,6 +27,7 @@ class PowerView(View):
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
+        kit.cut_real_skies(self)
         self.spectra: Spectra | None = None
         self.logarithmic = Chart(
             "Power spectra", ELL, Axis(POWER_LABEL, "log"), columns=4, zoom=True

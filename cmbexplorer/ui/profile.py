@@ -25,14 +25,16 @@ class ProfileView(View):
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self.residuals = Chart("Residuals", Axis("iteration"), Axis("relative size", "log"))
-        self.memory = Chart(
-            "Memory of the whole process", Axis("seconds"), Axis("resident MB"), columns=2
+        self.residuals = Chart(
+            "Residuals", Axis("iteration"), Axis("relative size", "log"), columns=2
         )
+        self.residuals.figure.xaxis.ticker = BasicTicker(min_interval=1)
+        self.memory = Chart("Whole-process memory", Axis("seconds"), Axis("resident MB"), columns=2)
         self.phases = ColumnDataSource({"phase": [], "seconds": [], "text": []})
         self._bars = new_figure(
             "Time by phase",
             tools="",
+            toolbar_location="above",
             x_range=Range1d(start=0, end=1),
             y_range=FactorRange(),
             x_axis_label="seconds",
@@ -42,7 +44,7 @@ class ProfileView(View):
         self._bars.text("seconds", "phase", "text", source=self.phases, x_offset=5, **look)
         self._bars.ygrid.visible = False
         self._bars.xaxis.ticker = BasicTicker(desired_num_ticks=3)
-        self._bar_pane = figure_pane(self._bars)
+        self._bar_pane = figure_pane(self._bars, least=(250, 250))
         state.solving.param.watch(self._draw, "status")
         self.param.watch(self._draw, "active")
 

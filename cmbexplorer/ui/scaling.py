@@ -76,7 +76,7 @@ class ScalingView(Contest):
         self.shares = Chart(
             "Phases", Axis("Level"), Axis("Share of the time, %", span=(0, 100)), columns=2
         )
-        self.table = kit.table_pane(515)
+        self.table = kit.table_pane(535)
         self._phase_menu = kit.select(self.param.profiled)
         self.activity.task.param.watch(self._take_news, "status")
         self.param.watch(self._draw, ["quantity", "profiled", "active"])
@@ -193,7 +193,6 @@ class ScalingView(Contest):
         label, paper = QUANTITIES[self.quantity]
         done = {(entry.level, entry.solver): entry for entry in self.entries}
         solvers = list(dict.fromkeys(entry.solver for entry in self.entries))
-        digits = 2 if self.quantity == "Residual" else 3
 
         def here(entry: Entry | None) -> str:
             if entry is None:
@@ -207,7 +206,7 @@ class ScalingView(Contest):
             [
                 str(level),
                 *(here(done.get((level, name))) for name in solvers),
-                *(figures(by[level], digits) if level in by else "" for by in paper.values()),
+                *(figures(by[level], 6) if level in by else "" for by in paper.values()),
             ]
             for level in range(1, max([PAPER_LEVELS, *(level for level, _ in done)]) + 1)
         ]

@@ -54,6 +54,8 @@ def make_server(page: Callable[[], Explorer] = Explorer, *, port: int | None = N
                 title=TITLE,
                 websocket_origin=[f"{host}:{candidate}" for host in _own_names(address)],
                 check_unused_sessions_milliseconds=2000,
+                # When a whole class opens the page at once, the last must not be given up on.
+                unused_session_lifetime_milliseconds=45_000,
             )
         except OSError as error:
             if error.errno != errno.EADDRINUSE:

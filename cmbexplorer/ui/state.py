@@ -48,9 +48,10 @@ class State(param.Parameterized):
         self.views: dict[str, Any] = {}
         self._tasks: dict[str, Task] = {}
         self._asked: dict[str, Any] = {}
-        self._adopting = False
+        self._started = self._adopting = False
         self.solving = self.task("solve")
         self.solving.param.watch(self._take_news, "status")
+        self.settings.param.watch(self._follow_settings, list(NAMES))  # before any view does
         self.settings.level = min(self.settings.level, self.page.service.settings.max_level)
 
     @property
@@ -59,9 +60,11 @@ class State(param.Parameterized):
         return self.result.obs if self.result else None
 
     def start(self) -> None:
-        """Solve now, and again whenever a setting changes."""
-        self.settings.param.watch(self._follow_settings, list(NAMES))
-        self.solve()
+        """Solve now, and again whenever a setting changes. Later calls do nothing."""
+        if not self._started:
+            self._started = True
+            if self.result is None:
+                self.solve()
 
     def solve(self) -> None:
         """Run the current settings, in place of any run that is under way."""
@@ -149,7 +152,7 @@ class State(param.Parameterized):
         self.views.clear()
 
     def _follow_settings(self, *_: object) -> None:
-        if not self._adopting:
+        if self._started and not self._adopting:
             self.solve()
 
     def _take_news(self, _: object) -> None:

@@ -28,6 +28,7 @@ class Tab:
 
 
 TABS = {
+    "Data": Tab("data.DataView"),
     "Pixel": Tab("pixel.PixelView"),
     "Learn": Tab("learning.LearningView"),
     "Spectra": Tab("power.PowerView"),
@@ -37,6 +38,7 @@ TABS = {
     "Scaling": Tab("scaling.ScalingView"),
     "History": Tab("history.HistoryView", eager=True),
     "Profile": Tab("profile.ProfileView"),
+    "Lessons": Tab("lessons.LessonsView", aside=True),
 }
 
 

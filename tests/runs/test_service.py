@@ -155,10 +155,10 @@ def test_owners_take_turns_and_see_their_place(host, monkeypatch):
 def test_long_and_large_runs_do_not_hold_up_a_small_one(host, monkeypatch):
     monkeypatch.setattr(queue, "TURN", 0.05)
     monkeypatch.setattr(queue, "LARGE", 1e6)
-    sizes = [2e6, 2e6, 0, 0]
+    sizes = [2e6, 2e6, 2e6, 0]
     jobs = [host.open_page().start(Gate(), lane="solve", memory=size) for size in sizes]
     assert host.open_page().separate(Simulated(level=2), MODEL).result(60).converged
-    assert [job.status().state for job in jobs] == ["running", "queued", "running", "running"]
+    assert [job.status().state for job in jobs] == ["running", "running", "queued", "running"]
 
 
 def test_a_job_waits_for_promised_memory_and_is_refused_if_none_can_come(host, monkeypatch):

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import healpy as hp
@@ -333,22 +334,44 @@ def test_the_cluster_switch_lists_the_workers(configure, open_app):
     np.testing.assert_allclose(app.state.result.faces, on_threads.faces, rtol=0, atol=1e-12)
 
 
-def test_panel_serve_needs_no_network(new_page):
+@contextmanager
+def server_process(*arguments):
+    """Run Python with these arguments, "PORT" among them, and give the address once it listens."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    script = Path(__file__).parents[2] / "apps" / "explorer.py"
-    command = [sys.executable, "-m", "panel", "serve", script, f"--port={port}"]
-    command += ["--address=127.0.0.1", f"--allow-websocket-origin=127.0.0.1:{port}"]
+    command = [sys.executable, "-u", *(str(each).replace("PORT", str(port)) for each in arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
         try:
-            assert any(b"running at" in line for line in process.stdout)
-            page = new_page()
-            page.goto(f"http://127.0.0.1:{port}/explorer")
-            expect(page.locator("canvas.sky")).to_have_count(4)
-            expect(page.get_by_role("status")).to_contain_text("level 7")
-            expect(page).to_have_title("cmbexplorer")
+            assert any(b"http://" in line for line in process.stdout)
+            yield f"http://127.0.0.1:{port}"
         finally:
             process.kill()
+
+
+def test_panel_serve_needs_no_network(new_page):
+    script = Path(__file__).parents[2] / "apps" / "explorer.py"
+    options = "--port=PORT", "--address=127.0.0.1", "--allow-websocket-origin=127.0.0.1:PORT"
+    page = new_page()
+    with server_process("-m", "panel", "serve", script, *options) as address:
+        page.goto(f"{address}/explorer")
+        expect(page.locator("canvas.sky")).to_have_count(4)
+        expect(page.get_by_role("status")).to_contain_text("level 7")
+        expect(page).to_have_title("cmbexplorer")
+        page.close()
+
+
+def test_an_explorer_made_in_a_script_can_be_shown(new_page):
+    code = (
+        "import cmbexplorer as cx; cx.Explorer(cx.simulate(3)).show("
+        "port=PORT, address='127.0.0.1', websocket_origin='127.0.0.1:PORT', open=False)"
+    )
+    page = new_page()
+    with server_process("-c", code) as address:
+        page.goto(address)
+        expect(page.locator("canvas.sky")).to_have_count(4)
+        page.get_by_label("Level").first.select_option("2")
+        expect(page.get_by_role("status")).to_contain_text("level 2")
+        page.close()
 
 
 def test_the_server_listens_on_loopback_and_names_a_port_in_use(server):

@@ -65,8 +65,9 @@ def test_a_colour_stands_for_the_value_on_its_bar(result):
 
 def test_the_stated_error_is_the_true_one(result):
     picture, _ = painting.paint(layers.sheets_of("estimate", result), WINDOW)
-    error = 1e3 * np.sqrt(np.mean((result.maps["cmb"] - result.obs.truth["cmb"]) ** 2))
-    assert picture["maps"][0]["remark"] == f"rms error {float(f'{error:.2g}'):g} µK"
+    errors = (result.maps["cmb"] - result.obs.truth["cmb"])[~np.isnan(result.obs.maps[0])]
+    error = 1e3 * np.sqrt(np.mean(errors**2))
+    assert picture["maps"][0]["remark"] == f"unmasked rms error {float(f'{error:.2g}'):g} µK"
 
 
 def test_masked_pixels_are_hatched_on_sources_and_blank_on_data(result):

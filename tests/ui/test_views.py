@@ -155,6 +155,15 @@ def test_spectra_follow_the_source_and_say_when_there_is_no_truth(state):
     state.wait()
     assert [one.label for one in view.logarithmic.series] == ["Estimate"]
     assert "no known truth" in view.activity.message
+    assert view.spectra.sky_fraction == pytest.approx(1 - np.sin(np.radians(20)), abs=0.05)
+
+
+def test_the_evidence_of_a_new_sky_is_never_taken_from_the_old(state):
+    view = opened(state, "Learn")
+    state.use_data(*real_sky(), level=2)
+    state.wait()
+    assert view.activity.current
+    assert (view.survey.fit.obs, view.survey.fit.galactic_cut) == (state.obs, 20)
 
 
 def test_the_mixing_curves_move_with_a_slider_before_any_solve(state):

@@ -3,7 +3,8 @@
 
 const GAP = 24; // between maps, in CSS pixels
 const TRIM = 56; // the height of a map's heading and colour bar
-const MAX_ZOOM = 600; // at which a pixel of level 11 is some 20 screen pixels wide
+const SMALL = 340; // the width below which a map does without its longer labels
+const MAX_ZOOM = 600; // at which a pixel of level 11 is tens of screen pixels wide
 const BLINK = 400; // milliseconds: a run that ends sooner is never seen to dim the maps
 const SHADES = 250;
 const PATIENCE = 2000; // milliseconds until a question with no answer counts as lost
@@ -122,7 +123,7 @@ function savePicture(grid) {
 export function render({ model, el }) {
   const root = element("div", "maps", el);
   const grid = element("div", "grid", root);
-  const reset = element("button", "reset", root);
+  const reset = element("button", "reset", el);
   const tip = element("div", "tip", root);
   reset.textContent = "Reset view";
 
@@ -174,7 +175,8 @@ export function render({ model, el }) {
     Object.assign(size, { width: best.width, height: best.height });
     grid.style.gridTemplateColumns = `repeat(${best.columns}, ${best.width}px)`;
     grid.style.setProperty("--height", `${best.height}px`);
-    grid.classList.toggle("small", best.width < 340);
+    grid.classList.toggle("small", best.width < SMALL);
+    showValues("", []);
     move({});
   }
 
@@ -199,7 +201,7 @@ export function render({ model, el }) {
       context.stroke();
       context.globalCompositeOperation = "source-over";
       context.scale(density(), density());
-      annotate(context, size.width < 340 ? [] : labels, (x, y) => at(x, y).map((v) => v / density()));
+      annotate(context, size.width < SMALL ? [] : labels, (x, y) => at(x, y).map((v) => v / density()));
     }
   }
 
@@ -302,7 +304,11 @@ export function render({ model, el }) {
   function showValues(place, texts) {
     const shown = hovered && texts.length === tiles.length ? texts : [];
     tip.textContent = shown.length ? `${place}\n${shown[tip.dataset.index]}` : "";
-    tiles.forEach((tile, i) => (tile.remark.textContent = shown[i] ?? model.picture.maps[i].remark));
+    tiles.forEach(({ remark }, i) => {
+      const usual = model.picture.maps[i].remark;
+      const brief = size.width < 220 ? "" : usual.replace(/.*rms /, "");
+      remark.textContent = shown[i] ? `here ${shown[i]}` : size.width < SMALL ? brief : usual;
+    });
   }
 
   function showCautions(stale) {
@@ -318,7 +324,6 @@ export function render({ model, el }) {
       listen(tiles.at(-1), tiles.length - 1);
     }
     maps.forEach((map, i) => fillTile(tiles[i], map, shown));
-    showValues("", []);
     showCautions(model.stale && root.classList.contains("stale"));
     if (hovered) values.want();
     if (answered === request) windows.answered();

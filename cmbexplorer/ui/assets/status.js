@@ -1,6 +1,7 @@
 // The status line, its button, and the alerts and notices that float over the maps.
 
 const BLINK = 300; // milliseconds: work that ends sooner is not announced, so nothing flickers
+const LOST = { kind: "lost", word: "Disconnected", detail: "the server is out of reach: reload the page" };
 
 function element(tag, className, parent, role) {
   const made = parent.appendChild(document.createElement(tag));
@@ -20,12 +21,12 @@ export function render({ model, el }) {
   const dismissed = new Set();
   let [timer, listed] = [null, ""];
 
-  function showLine() {
-    const { kind, fraction } = model.line;
+  function showLine(line = model.line) {
+    const { kind, fraction } = line;
     timer = null;
     bar.dataset.kind = kind;
-    word.textContent = model.line.word;
-    detail.textContent = status.title = model.line.detail && ` ${model.line.detail}`;
+    word.textContent = line.word;
+    detail.textContent = status.title = line.detail && ` ${line.detail}`;
     progress.style.width = `${100 * (fraction ?? 0)}%`;
     button.textContent = kind === "stopped" ? "Solve" : "Cancel";
     button.title = kind === "stopped" ? "Runs these settings again." : "Stops the work under way.";
@@ -59,6 +60,8 @@ export function render({ model, el }) {
   }
 
   button.onclick = () => model.send_msg({ action: button.textContent.toLowerCase() });
+  model.document.on_event("connection_lost", () => showLine(LOST));
+  model.document.on_event("client_reconnected", () => showLine());
   model.on("notices", showMessages);
   model.on("line", () => {
     if (model.line.kind === "busy" && bar.dataset.kind !== "busy") {
