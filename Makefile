@@ -11,7 +11,7 @@ setup: .venv/.extras  ## install, with every extra
 
 test: lint  ## lint, types and tests
 	$(BIN)/python scripts/install_chromium.py
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

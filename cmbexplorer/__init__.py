@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from cmbexplorer.inference.storage import load_result
     from cmbexplorer.runs.jobs import submit
     from cmbexplorer.runs.sweeps import sweep
+    from cmbexplorer.sky.fetching import fetch
     from cmbexplorer.sky.loading import load
     from cmbexplorer.sky.model import Model
     from cmbexplorer.sky.observation import Observation
@@ -26,6 +27,7 @@ __all__ = [
     "Model",
     "Observation",
     "__version__",
+    "fetch",
     "fit",
     "load",
     "load_result",
@@ -39,6 +41,7 @@ _HOMES = {
     "Explorer": "ui.explorer",
     "Model": "sky.model",
     "Observation": "sky.observation",
+    "fetch": "sky.fetching",
     "fit": "inference.fitting",
     "load": "sky.loading",
     "load_result": "inference.storage",

@@ -1,6 +1,7 @@
 """Checks of arguments, with errors that name the cause and the cure."""
 
 import math
+import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -47,3 +48,9 @@ def integer(name: str, value: object, low: int = 0, high: float = math.inf) -> i
         span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise ValueError(f"{name} must be a whole number {span}, not {value!r}.")
     return int(value)
+
+
+def in_notebook() -> bool:
+    """Whether this process is a Jupyter kernel."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")

@@ -1,7 +1,7 @@
 """The decorator for compiled kernels."""
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 
@@ -16,7 +16,8 @@ def kernel(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     when two threads enter it. They may reorder sums, which lets their loops use vector
     instructions. From a read-only install Numba caches in the user's cache folder.
     """
-    options = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    fastmath = {"reassoc", "contract", "nsz"}
+    options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder at all is writable

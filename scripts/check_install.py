@@ -6,15 +6,14 @@ a missing `cluster` extra. Usage: check_install.py [--git] [--python PYTHON] [--
 
 import argparse
 import os
-import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from install_chromium import chromium_on_path
 from playwright.sync_api import expect, sync_playwright
+
+from cmbexplorer.bench.browser import launch_chromium, server_process
 
 ROOT = Path(__file__).resolve().parents[1]
 SOLVE = """
@@ -44,25 +43,17 @@ def install(folder: Path, python: str, from_git: bool) -> Path:
     return folder / "env/bin"
 
 
-def see_the_app(command: list[str | Path]) -> None:
-    """Serve the app, and wait in Chromium for its first solve."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    server = subprocess.Popen([*command, "--no-browser", "--port", str(port)])
-    try:
-        for _ in range(600):
-            with socket.socket() as knock:
-                if knock.connect_ex(("127.0.0.1", port)) == 0:
-                    break
-            time.sleep(0.1)
-        with sync_playwright() as playwright:
-            page = playwright.chromium.launch(executable_path=chromium_on_path()).new_page()
-            page.goto(f"http://localhost:{port}", timeout=120_000)
-            expect(page.get_by_text("spectral").first).to_be_attached(timeout=120_000)
-            expect(page.locator(".cx-status")).to_contain_text("spectral", timeout=120_000)
-    finally:
-        server.terminate()
-        server.wait()
+def see_the_app(*command: str | Path) -> None:
+    """Serve the app, and use it in Chromium: the first solve, a lesson and a view."""
+    serving = server_process(*command, "--no-browser", "--port", "{port}")
+    with serving as address, sync_playwright() as playwright:
+        expect.set_options(timeout=120_000)
+        page = launch_chromium(playwright).new_page()
+        page.goto(f"{address}/?aside=Lessons&tab=Spectra")
+        expect(page.get_by_role("status")).to_contain_text("Converged spectral")
+        expect(page.locator("canvas.sky")).to_have_count(4)
+        expect(page.get_by_text("Why many frequencies")).to_be_visible()
+        expect(page.locator(".figure:visible")).to_have_count(2)
 
 
 def main() -> None:
@@ -88,7 +79,7 @@ def main() -> None:
             subprocess.run([*humble, *command], check=True)
         else:
             print(f"Skipped the real sky: there is no {sky}")
-        see_the_app([*humble, binaries / "cmbexplorer"])
+        see_the_app(*humble, binaries / "cmbexplorer")
         os.chdir(ROOT)
     print("The installed package works.")
 

@@ -1,17 +1,13 @@
 """Install a Chromium for the browser tests, unless there is one."""
 
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 from playwright.sync_api import sync_playwright
 
-
-def chromium_on_path() -> str | None:
-    names = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
-    return next(filter(None, map(shutil.which, names)), None)
+from cmbexplorer.bench.browser import chromium_on_path
 
 
 def main() -> None:

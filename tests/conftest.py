@@ -1,7 +1,11 @@
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from cmbexplorer.sky.fetching import REMOTES
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -20,3 +24,33 @@ def data_folder():
 @pytest.fixture(scope="session")
 def real_sky_file(data_folder):
     return data_folder / "sky" / "wmap-planck.toml"
+
+
+@pytest.fixture
+def mirror(data_folder, tmp_path, monkeypatch):
+    """A loopback server that `fetch` uses, to fill `tmp_path`. `fault` spoils the third file."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            name = self.path.lstrip("/")
+            server.asked.append(name)
+            fault = server.fault if name == REMOTES[2].entry.file else None
+            body = (data_folder / "sky" / name).read_bytes()
+            self.send_response(404 if fault == "absent" else 200)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            spoilt = {"broken": body[:100_000], "corrupt": body[::-1], "absent": b""}
+            self.wfile.write(spoilt.get(fault, body))
+
+        def log_message(self, *arguments):
+            pass
+
+    server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    server.asked, server.fault = [], None
+    monkeypatch.setenv("CMBEXPLORER_FETCH_URL", f"http://127.0.0.1:{server.server_port}/")
+    monkeypatch.setenv("CMBEXPLORER_CACHE", str(tmp_path))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+    yield server
+    server.shutdown()
+    server.server_close()

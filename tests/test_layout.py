@@ -34,7 +34,7 @@ def test_imports_point_down():
         for file in PACKAGE.rglob("*.py")
         if (own := file.relative_to(PACKAGE).parts[0].removesuffix(".py")) != "__init__"
         for part in imported_parts(file)
-        if part not in (own, "__version__") and HEIGHT[part] >= HEIGHT[own]
+        if part != own and HEIGHT[part] >= HEIGHT[own]
     ]
     assert upward == []
 

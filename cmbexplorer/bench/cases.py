@@ -1,9 +1,9 @@
 """What the benchmark runs: skies, and the solves on each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cmbexplorer.runs.recipes import Masked, Recipe, Simulated
-from cmbexplorer.runs.studies import PAPER_MODEL
+from cmbexplorer.runs.studies import PAPER_MODEL, PAPER_SKY
 from cmbexplorer.sky.model import Model
 
 PHIS = (1.0, 1e2, 1e4, 1e6, 1e8)
@@ -42,8 +42,8 @@ class Group:
     def recipe(self) -> Recipe:
         """The paper's test; or a Galactic sky seen by Planck: as it is, scanned, or masked."""
         if self.sky == "paper":
-            return Simulated(self.level, self.model, "paper", "white")
-        made = Simulated(self.level, hits="scan" if self.sky == "scan" else "uniform")
+            return replace(PAPER_SKY, level=self.level)
+        made = Simulated(level=self.level, hits="scan" if self.sky == "scan" else "uniform")
         return Masked(made, 15.0) if self.sky == "mask" else made
 
 

@@ -134,8 +134,8 @@ def _measure(
     if case.solver not in ("floor", "fit"):
         faces = value.faces if isinstance(value, Result) else value
         details["error"] = trials.true_error(faces, exact_answer(obs, model))
-    timing = {"seconds": statistics.median(times), "runs": len(times), "first": first}
-    return Row(group.sky, group.level, **vars(case), **timing, **sizes, **details)
+    details |= {"seconds": statistics.median(times), "runs": len(times), "first": first, **sizes}
+    return Row(group.sky, group.level, **vars(case), **details)
 
 
 def exact_answer(obs: Observation, model: Model) -> np.ndarray:
@@ -159,7 +159,8 @@ def _timed(work: Callable[[], Value]) -> tuple[Value, float]:
 @contextmanager
 def _memory() -> Iterator[dict[str, int]]:
     memory.give_back()
-    before, sizes = memory.resident(), {}
+    sizes: dict[str, int] = {}
+    before = memory.resident()
     with trials.growth() as samples:
         yield sizes
     sizes.update(peak=before + max(samples), added=max(samples))

@@ -4,23 +4,20 @@ Each page has a server process of its own. One probe in the browser times both: 
 mouse lets go of a slider, and stops in the frame after four new pictures have been drawn.
 """
 
-import shutil
-import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from statistics import median
 from typing import TYPE_CHECKING, Any
 
+from cmbexplorer.bench.browser import launch_chromium, server_process
+
 if TYPE_CHECKING:
-    from playwright.sync_api import Browser, Page, Playwright
+    from playwright.sync_api import Browser, Page
 
 LEVEL = 7
 SCREEN: Any = {"width": 1920, "height": 1080}  # on which the explorer's maps exceed 720 × 360
 PATIENCE = 120  # seconds
-BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 
 _EXPLORER = "from cmbexplorer.ui.server import serve; serve({port}, show=False)"
 _PLAIN = "from cmbexplorer.bench.page import serve_plain_page; serve_plain_page({port})"
@@ -58,12 +55,12 @@ def measure(repeats: int = 9) -> dict[str, float]:
     with sync_playwright() as playwright:
         browser = launch_chromium(playwright)
         started = time.perf_counter()
-        with _server(_EXPLORER) as url:
+        with server_process(sys.executable, "-c", _EXPLORER, stdout=subprocess.DEVNULL) as url:
             _open(browser, f"{url}?level={LEVEL}").close()
             cold = time.perf_counter() - started
             explorer = _open(browser, f"{url}?level={LEVEL}")
             warm = explorer.evaluate("window.seconds")
-            with _server(_PLAIN) as plain_url:
+            with server_process(sys.executable, "-c", _PLAIN) as plain_url:
                 pages = explorer, _open(browser, plain_url), _open(browser, f"{plain_url}?canvas=1")
                 # In turns, so that a busy machine slows both alike. The first turn warms up.
                 turns = [[_release(page, turn) for page in pages] for turn in range(repeats + 1)]
@@ -78,12 +75,6 @@ def measure(repeats: int = 9) -> dict[str, float]:
         "First maps, cold: from starting the server (s)": cold,
         "First maps, warm: from opening a second page (s)": warm,
     }
-
-
-def launch_chromium(playwright: "Playwright") -> "Browser":
-    """Start the Chromium that is on the path, or else Playwright's own."""
-    found = next(filter(None, map(shutil.which, BROWSERS)), None)
-    return playwright.chromium.launch(executable_path=found)
 
 
 def serve_plain_page(port: int) -> None:
@@ -118,28 +109,6 @@ def serve_plain_page(port: int) -> None:
 
     origin = f"127.0.0.1:{port}"
     pn.serve(page, port, "127.0.0.1", websocket_origin=origin, show=False, verbose=False)
-
-
-@contextmanager
-def _server(code: str) -> Iterator[str]:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-c", code.format(port=port)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-        try:
-            deadline = time.monotonic() + PATIENCE
-            while not _is_listening(port):
-                if process.poll() is not None or time.monotonic() > deadline:
-                    raise OSError("The server of a page that was to be timed did not start.")
-                time.sleep(0.02)
-            yield f"http://127.0.0.1:{port}/"
-        finally:
-            process.kill()
-
-
-def _is_listening(port: int) -> bool:
-    with socket.socket() as client:
-        return client.connect_ex(("127.0.0.1", port)) == 0
 
 
 def _open(browser: "Browser", url: str) -> "Page":

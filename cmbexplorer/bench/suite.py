@@ -17,7 +17,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from cmbexplorer import __version__, checks
+from cmbexplorer import checks
+from cmbexplorer._version import __version__
 from cmbexplorer.bench import cases, targets
 from cmbexplorer.bench.measuring import Overheads, Row, compile_seconds, measure_group
 from cmbexplorer.runs import budget, memory

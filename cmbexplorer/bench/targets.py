@@ -75,10 +75,10 @@ def judge(rows: list[Row], overheads: list[Overheads]) -> Iterator[Verdict]:
     solve = select(rows, solver="baseline", level=FIT_LEVEL)
     yield from ratio("fit at level 8: times the baseline", fit, solve, 3)
 
-    for level, limit in ((LEVEL, 2.5), (11, 10)):
+    for level, gigabytes in ((LEVEL, 2.5), (11, 10)):
         if ours := select(rows, level=level):
             making = [o.loading_peak for o in overheads if (o.sky, o.level) == ("paper", level)]
             peak = max(ours[0].peak, *making) / 1e9
-            yield Verdict(f"auto at level {level}: peak GB of the process", peak, limit, False)
+            yield Verdict(f"auto at level {level}: peak GB of the process", peak, gigabytes, False)
     if errors := [row.error for row in rows if row.error is not None and row.used != "baseline"]:
         yield Verdict("largest error of any source", max(errors), 1e-4, False)

@@ -93,7 +93,8 @@ def check_problem(obs: Observation, model: Model) -> None:
     if bands < len(model.sources):
         raise ValueError(
             f"Too few channels: {len(model.sources)} sources need at least as many different "
-            f"frequencies, and there are {bands}. Add channels, or name fewer in Model(sources=...)."
+            f"frequencies, and there are {bands}. Add channels, or name fewer in "
+            "Model(sources=...)."
         )
     mixing = model.mixing_matrix(obs.frequencies)
     for count in range(2, len(model.sources) + 1):

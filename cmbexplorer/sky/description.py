@@ -160,7 +160,8 @@ def grouped_notes(pairs: Iterable[tuple[str, str]], channels: list[str]) -> tupl
     return tuple(notes)
 
 
-def _is_fits(path: Path) -> bool:
+def is_fits(path: Path) -> bool:
+    """Whether a file is named as a FITS file."""
     return bool(re.search(r"\.(fits?|fts)(\.gz)?$", path.name.lower()))
 
 
@@ -173,7 +174,7 @@ def _of_paths(names: list[Any], access: Access) -> Description:
     paths = [access.locate(name) for name in names]
     if len(paths) == 1 and paths[0].is_dir():
         return _of_folder(paths[0], access)
-    if len(paths) == 1 and not _is_fits(paths[0]):
+    if len(paths) == 1 and not is_fits(paths[0]):
         with access.open(paths[0]) as file:
             if file.read(9) != b"SIMPLE  =":
                 return _of_sky_file(paths[0], [], access)
@@ -238,7 +239,7 @@ def _of_maps(folder: Path, paths: list[Path], access: Access, *, listed: bool) -
     channels, passed_over = [], []
     for path in paths:
         entry = Entry(path.relative_to(folder).as_posix())
-        if not listed and not _is_fits(path):
+        if not listed and not is_fits(path):
             passed_over.append((path.name, "it is not named as a FITS file"))
             continue
         try:

@@ -3,15 +3,19 @@
 import logging
 import os
 import tempfile
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
-import pooch
 import requests
 
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.skyfile import Entry, SkyFile
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "IProgress not found")  # of a progress bar that we do not use
+    import pooch
 
 SKY_FILE = "wmap-planck.toml"
 _NAME = "WMAP 9-year and Planck 545 GHz at 1 degree"

@@ -98,7 +98,7 @@ class _ErrorEstimate:
         bounded = least > 0 and system.traits.noise != "channels"
         self._cycles = [] if bounded else grids.preconditioners(system, check)
         self._gain = 1 / (system.basis.rho * least) if bounded else np.zeros(system.shape[0])
-        self._calls = self._measure_at = 0
+        self._calls, self._measure_at = 0, 0.0
 
     def __call__(self, r: np.ndarray, source_norms: np.ndarray) -> float:
         residuals = vectors.mixed_norms(self._to_components, r)

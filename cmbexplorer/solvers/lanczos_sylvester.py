@@ -79,7 +79,7 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
 def _coefficients(
     columns: list[_Column], start: np.ndarray, rho: np.ndarray, to_sources: np.ndarray
 ) -> list[np.ndarray]:
-    """Return the blocks Gⱼ of Z, which solves the small equation TZ + ZL = E₁B₀ (lines 24 to 29)."""
+    """Return the blocks Gⱼ of Z, which solves the small TZ + ZL = E₁B₀ (lines 24 to 29)."""
     size = len(rho)
     edges = np.cumsum([0, *(len(diagonal) for diagonal, _ in columns)])
     # Row r of `bands` holds the entries of T that lie r below the diagonal.

@@ -41,7 +41,7 @@ def smooth(
 
 
 def mix_in_place(matrix: np.ndarray, maps: np.ndarray) -> None:
-    """Mix (m, 1, n, n) maps by a square matrix, with no copy of them: the pipeline with no stage."""
+    """Mix (m, 1, n, n) maps by a square matrix, with no copy: the pipeline with no stage."""
     size = len(matrix)
     _pipeline(maps, np.eye(size), np.zeros(size, np.int64), np.zeros((size, 0, 2)), matrix, maps)
 

@@ -19,8 +19,6 @@ from cmbexplorer.progress import Monitor
 from cmbexplorer.runs.job import Job
 from cmbexplorer.runs.service import Page
 
-Listener = Callable[[Job[Any]], None]
-
 
 class Inbox:
     """Calls that any thread posts, and the page's thread makes.

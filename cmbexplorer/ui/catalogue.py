@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cmbexplorer.sky.access import Access
-from cmbexplorer.sky.description import _is_fits
+from cmbexplorer.sky.description import is_fits
 from cmbexplorer.sky.skyfile import has_channels
 
 MAX_FOLDERS = 500  # that are looked into, the shallowest first
@@ -30,7 +30,7 @@ def skies_under(root: Path) -> list[Path]:
                 if path.is_symlink():
                     access.locate(path.absolute())
                 if not path.is_dir():
-                    has_maps |= _is_fits(path)
+                    has_maps |= is_fits(path)
                     if path.suffix.lower() == ".toml" and has_channels(path, access):
                         sky_files.append(path)
                 elif path.resolve() not in seen:

@@ -99,4 +99,6 @@ def _quantiles(values: np.ndarray, *shares: float) -> list[float]:
 
 def _round_up(value: float) -> float:
     decade = 10.0 ** math.floor(math.log10(value))
-    return float(_ROUND[min(np.searchsorted(_ROUND, value / decade), len(_ROUND) - 1)] * decade)
+    return float(
+        _ROUND[min(int(np.searchsorted(_ROUND, value / decade)), len(_ROUND) - 1)] * decade
+    )

@@ -1,11 +1,11 @@
 """The app, put together."""
 
-import sys
 from typing import Any
 
 import panel as pn
 from panel.viewable import Viewer
 
+from cmbexplorer.checks import in_notebook
 from cmbexplorer.inference.result import Result
 from cmbexplorer.runs.recipes import Given, Loaded
 from cmbexplorer.sky.observation import Observation
@@ -129,7 +129,7 @@ class Explorer(Viewer):
             frame.place(state, "aside"),
         )
         page = style.box("page", shell)
-        host = "embedded" if _in_notebook() and not state.inbox.document else "served"
+        host = "embedded" if in_notebook() and not state.inbox.document else "served"
         inputs.follow(
             state.display,
             "theme",
@@ -138,14 +138,9 @@ class Explorer(Viewer):
         return page
 
 
-def _in_notebook() -> bool:
-    ipython = sys.modules.get("IPython")
-    return hasattr(ipython and ipython.get_ipython(), "kernel")
-
-
 def _load_extensions() -> None:
     """Load Panel's scripts. In a notebook they go into its output, so that it needs no network."""
-    if _in_notebook():
+    if in_notebook():
         pn.extension(*style.EXTENSIONS, inline=True)
     else:
         pn.extension(*style.EXTENSIONS)

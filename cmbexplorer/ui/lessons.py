@@ -16,8 +16,8 @@ from cmbexplorer.ui.syllabus import LESSONS, Lesson, Step
 from cmbexplorer.ui.tabs import View
 
 _NO_SKY = (
-    "This lesson needs six maps from WMAP and Planck, which are not on this machine yet. The button "
-    "downloads them once, from GitHub, into its cache."
+    "This lesson needs six maps from WMAP and Planck, which are not on this machine yet. The "
+    "button downloads them once, from GitHub, into its cache."
 )
 
 
@@ -76,7 +76,7 @@ class LessonsView(View):
         return pn.Column(self.reader, self._offer, sizing_mode="stretch_both")
 
     def _hear(self, message: dict[str, Any]) -> None:
-        lesson, step = message.get("lesson"), message.get("step")
+        lesson, step = message.get("lesson", -1), message.get("step", -1)
         if lesson not in range(len(LESSONS)):
             self.go(None)
         elif step in range(len(LESSONS[lesson].steps)):

@@ -195,7 +195,7 @@ class Maps:
             )
         elif is_on_sky:
             self.state.pixel = longitude, latitude
-            if not self.state.tab and "Pixel" in tabs.TABS:
+            if not self.state.tab:
                 tabs.show(self.state, "Pixel")
 
     def _forget(self, _: object) -> None:

@@ -7,9 +7,8 @@ import numpy as np
 import panel as pn
 import param
 
-from cmbexplorer.bench import published
 from cmbexplorer.plots.colours import NEUTRAL, colour
-from cmbexplorer.runs import studies
+from cmbexplorer.runs import published, studies
 from cmbexplorer.runs.recipes import Recipe
 from cmbexplorer.runs.studies import Entry
 from cmbexplorer.sky.healpix import MAX_LEVEL

@@ -6,9 +6,11 @@ import socket
 import threading
 import webbrowser
 from collections.abc import Callable
+from typing import Any
 
 import psutil
 from panel.io.server import Server, get_server
+from tornado.websocket import WebSocketClosedError
 
 from cmbexplorer.runs import service
 from cmbexplorer.ui.explorer import Explorer
@@ -45,6 +47,7 @@ def serve(port: int | None = None, show: bool = True) -> None:
 def make_server(page: Callable[[], Explorer] = Explorer, *, port: int | None = None) -> Server:
     """Return a server on this thread's event loop, which listens and is not yet started."""
     address = service.shared().settings.address
+    asyncio.get_event_loop().set_exception_handler(_report)
     for candidate in PORTS if port is None else [port or _any_port()]:
         try:
             return get_server(
@@ -64,6 +67,12 @@ def make_server(page: Callable[[], Explorer] = Explorer, *, port: int | None = N
                     "Choose another --address or --port."
                 ) from None
     raise ValueError(f"Port {candidate} is in use: choose another with --port.")
+
+
+def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Log a background error, unless it is only news that was on its way as its page closed."""
+    if not isinstance(context.get("exception"), WebSocketClosedError):
+        loop.default_exception_handler(context)
 
 
 def _any_port() -> int:

@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 import panel as pn
 from bokeh.models import Axis, Grid, LayoutDOM, Plot, Toolbar
 from bokeh.models.annotations import ColorBar, Legend, Title
-from bokeh.themes import Theme
 from panel.layout.base import ListLike, NamedListLike
 from panel.pane.markup import HTMLBasePane
 from panel.viewable import Viewable
@@ -56,7 +55,6 @@ _PLOT_LOOK: dict[type, dict[str, Any]] = {
     Title: _text("", size=12),
     Toolbar: {"logo": None},
 }
-PLOT_THEME = Theme(json={"attrs": {kind.__name__: look for kind, look in _PLOT_LOOK.items()}})
 
 
 @cache
@@ -82,12 +80,6 @@ def dress(viewable: Dressed) -> Dressed:
         elif isinstance(part, ListLike | NamedListLike):
             part.param.watch(lambda event: dress(event.obj), "objects")
     return viewable
-
-
-def plot_pane(**options: Any) -> pn.pane.HoloViews:
-    """Return an empty pane for a responsive HoloViews plot, linked to no other."""
-    defaults = {"sizing_mode": "stretch_both", "min_height": 240, "min_width": 260}
-    return pn.pane.HoloViews(linked_axes=False, theme=PLOT_THEME, **defaults | options)
 
 
 def box(name: str, *objects: Any, **options: Any) -> pn.Column:

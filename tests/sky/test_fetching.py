@@ -1,7 +1,5 @@
 import socket
-import threading
 from concurrent.futures import CancelledError
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
@@ -11,36 +9,6 @@ from cmbexplorer.progress import Monitor
 from cmbexplorer.sky.fetching import REMOTES, FetchError, fetch
 
 FILES = [remote.entry.file for remote in REMOTES]
-
-
-@pytest.fixture
-def server(data_folder, tmp_path, monkeypatch):
-    """A loopback mirror that the environment points to. Its `fault` spoils the third file."""
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            name = self.path.lstrip("/")
-            server.asked.append(name)
-            fault = server.fault if name == FILES[2] else None
-            body = (data_folder / "sky" / name).read_bytes()
-            self.send_response(404 if fault == "absent" else 200)
-            self.send_header("Content-Length", str(len(body)))
-            self.end_headers()
-            spoilt = {"broken": body[:100_000], "corrupt": body[::-1], "absent": b""}
-            self.wfile.write(spoilt.get(fault, body))
-
-        def log_message(self, *arguments):
-            pass
-
-    server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-    server.asked, server.fault = [], None
-    monkeypatch.setenv("CMBEXPLORER_FETCH_URL", f"http://127.0.0.1:{server.server_port}/")
-    monkeypatch.setenv("CMBEXPLORER_CACHE", str(tmp_path))
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-    yield server
-    server.shutdown()
-    server.server_close()
 
 
 @pytest.fixture
@@ -55,7 +23,7 @@ def names_in(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
-def test_the_fetched_sky_is_the_reference_sky(server, tmp_path, real_sky_file):
+def test_the_fetched_sky_is_the_reference_sky(mirror, tmp_path, real_sky_file):
     events = []
     path = fetch(monitor=Monitor(events.append))
     assert names_in(tmp_path) == sorted([*FILES, path.name])
@@ -66,27 +34,27 @@ def test_the_fetched_sky_is_the_reference_sky(server, tmp_path, real_sky_file):
     assert fractions == sorted(fractions) and fractions[-1] == 1 and len(fractions) > 20
 
 
-def test_the_cache_serves_offline_and_mends_a_damaged_file(server, tmp_path, closed_url):
+def test_the_cache_serves_offline_and_mends_a_damaged_file(mirror, tmp_path, closed_url):
     path = fetch()
     path.write_text(path.read_text() + "# my edit\n")
     assert fetch(base_url=closed_url) == path and path.read_text().endswith("# my edit\n")
     (tmp_path / FILES[0]).write_bytes(b"damaged")
     fetch()
-    assert server.asked == [*FILES, FILES[0]]
+    assert mirror.asked == [*FILES, FILES[0]]
 
 
 @pytest.mark.parametrize(
     ("fault", "message"),
     [("broken", "broke off"), ("corrupt", "is corrupt"), ("absent", "answered 404")],
 )
-def test_a_bad_download_leaves_nothing_and_a_second_try_goes_on(server, tmp_path, fault, message):
-    server.fault = fault
+def test_a_bad_download_leaves_nothing_and_a_second_try_goes_on(mirror, tmp_path, fault, message):
+    mirror.fault = fault
     with pytest.raises(FetchError, match=message) as error:
         fetch()
     assert FILES[2] in str(error.value) and names_in(tmp_path) == sorted(FILES[:2])
-    server.fault = None
+    mirror.fault = None
     fetch()
-    assert server.asked == FILES[:3] + FILES[2:]
+    assert mirror.asked == FILES[:3] + FILES[2:]
 
 
 def test_offline_it_says_so(tmp_path, closed_url):
@@ -95,7 +63,7 @@ def test_offline_it_says_so(tmp_path, closed_url):
     assert not names_in(tmp_path)
 
 
-def test_a_cancelled_download_leaves_nothing(server, tmp_path):
+def test_a_cancelled_download_leaves_nothing(mirror, tmp_path):
     events = []
     with pytest.raises(CancelledError):
         fetch(monitor=Monitor(events.append, lambda: len(events) > 3))

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import threading
-import time
 from concurrent.futures import Future
 from functools import partial
 from urllib.parse import urlencode, urlsplit
@@ -13,14 +12,14 @@ import pytest
 from panel.io.state import set_curdoc
 from playwright.sync_api import expect, sync_playwright
 
-from cmbexplorer.bench.page import launch_chromium
+from cmbexplorer.bench.browser import launch_chromium
 from cmbexplorer.runs import service
 from cmbexplorer.runs.settings import Settings
 from cmbexplorer.ui.explorer import Explorer
 from cmbexplorer.ui.server import make_server
 from cmbexplorer.ui.state import State
+from tests.ui.support import PATIENCE, Browsed
 
-PATIENCE = 60  # seconds, for anything that is bound to happen
 expect.set_options(timeout=1000 * PATIENCE)
 
 
@@ -108,13 +107,12 @@ def server():
     thread.join(PATIENCE)
 
 
-class App:
+class App(Browsed):
     """An open page: `page` is Playwright's side of it, and `explorer` and `state` the server's."""
 
     def __init__(self, page, explorer):
-        self.page, self.explorer, self.state = page, explorer, explorer.state
-        self.status = page.get_by_role("status")
-        self.maps = page.locator("canvas.sky")
+        super().__init__(page)
+        self.explorer, self.state = explorer, explorer.state
 
     def call(self, function):
         """Run a function on the page's own thread, and return its value."""
@@ -129,14 +127,6 @@ class App:
 
         self.state.inbox.post(run)
         return answer.result(PATIENCE)
-
-    def until(self, condition):
-        """Wait for a function to return something true, and return that."""
-        deadline = time.monotonic() + PATIENCE
-        while not (value := condition()):
-            assert time.monotonic() < deadline, "the page never got there"
-            self.page.wait_for_timeout(25)
-        return value
 
     def settle(self):
         """Wait until nothing is left to solve or draw, and the browser shows the last picture."""
@@ -154,17 +144,9 @@ class App:
 
     def open_tab(self, title):
         """Click a view's button, and return the view."""
-        self.page.get_by_role("button", name=title, exact=True).click()
+        self.press(title)
         self.until(lambda: title in (self.state.tab, self.state.aside))
         return self.call(lambda: self.state.views[title])
-
-    def pictures(self):
-        """Return a checksum of the pixels of each map on screen."""
-        return self.maps.evaluate_all(
-            """canvases => canvases.map(canvas => new Uint32Array(
-                canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data.buffer
-            ).reduce((sum, pixel) => (Math.imul(sum, 31) + pixel) | 0, 0))"""
-        )
 
 
 @pytest.fixture

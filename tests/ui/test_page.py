@@ -2,11 +2,8 @@
 
 import io
 import re
-import socket
-import subprocess
 import sys
 import time
-from contextlib import contextmanager
 from pathlib import Path
 
 import healpy as hp
@@ -16,22 +13,17 @@ from PIL import Image
 from playwright.sync_api import expect
 
 import cmbexplorer as cx
+from cmbexplorer.bench.browser import server_process
 from cmbexplorer.runs.recipes import Given
 from cmbexplorer.ui import export
 from cmbexplorer.ui.server import make_server
-
-ENDLESS = {"solver": "cg", "rtol": 1e-20, "maxiter": 10**9, "hits": "scan", "phi": 1e8, "level": 7}
+from tests.ui.support import ENDLESS
 
 
 def slide(app, label, share):
     """Drag a slider to a share of its length, and wait until the server knows."""
     before = app.state.settings.snapshot()
-    slider = app.page.locator(".bk-Slider", has_text=label)
-    slider.get_by_role("slider").hover()
-    track = slider.locator(".noUi-base").bounding_box()
-    app.page.mouse.down()
-    app.page.mouse.move(track["x"] + share * track["width"], track["y"])
-    app.page.mouse.up()
+    app.drag(label, share)
     app.until(lambda: app.state.settings.snapshot() != before)
     app.settle()
 
@@ -42,15 +34,6 @@ def change(app, action):
     action()
     app.until(lambda: not set(before) & set(app.pictures()))
     app.settle()
-
-
-def press(app, name):
-    app.page.get_by_role("button", name=name, exact=True).click()
-
-
-def curve(app):
-    code = 'Array.from(Bokeh.documents[0].get_model_by_name("residuals").data.residual)'
-    return app.page.evaluate(code)
 
 
 def boxes(locator):
@@ -71,7 +54,7 @@ def test_the_main_path(open_app):
     page, state = app.page, app.state
     expect(titles(app)).to_have_text(["CMB", "Synchrotron", "Dust", "Free-free"])
     expect(app.status).to_contain_text("Converged spectral (chosen by auto)")
-    places, direct = boxes(app.maps), curve(app)
+    places, direct = boxes(app.maps), app.curve()
 
     change(app, lambda: slide(app, "φ CMB", 1))
     assert state.result.model.phi == 1e8
@@ -83,8 +66,8 @@ def test_the_main_path(open_app):
 
     page.get_by_label("Solver").first.select_option("multigrid")
     expect(app.status).to_contain_text("Converged multigrid")
-    app.until(lambda: curve(app) == pytest.approx(state.result.residuals, abs=1e-16))
-    assert len(curve(app)) > len(direct)
+    app.until(lambda: app.curve() == pytest.approx(state.result.residuals, abs=1e-16))
+    assert len(app.curve()) > len(direct)
     app.settle()
     assert boxes(app.maps) == places
 
@@ -93,20 +76,20 @@ def test_the_main_path(open_app):
     app.call(lambda: state.settings.update(**ENDLESS))
     expect(app.status).to_contain_text("cg · iteration")
     expect(page.get_by_text("Out of date")).to_have_count(4)
-    early = curve(app)
-    app.until(lambda: curve(app) != early)
+    early = app.curve()
+    app.until(lambda: app.curve() != early)
     view = app.open_tab("Profile")
     app.until(lambda: "iterate" in view.phases.data["phase"] and view.memory.series)
     assert view.memory.series[0].label == "this process, all pages"
     assert min(view.memory.series[0].y) > 50
-    press(app, "Cancel")
+    app.press("Cancel")
     expect(app.status).to_contain_text("Cancelled the maps are from earlier settings")
-    press(app, "Close")
+    app.press("Close")
     app.until(lambda: app.pictures() == pictures)
     assert state.result is last
 
     # Closing the page stops its work.
-    press(app, "Solve")
+    app.press("Solve")
     expect(app.status).to_contain_text("Solving")
     job = state.solving._job
     page.goto("about:blank")
@@ -120,7 +103,7 @@ def test_errors_notices_and_names_stay_text(open_app):
     alert = app.page.get_by_role("alert")
     expect(alert).to_contain_text(f"The link's solver was ignored. Unknown solver '{markup}'")
     expect(app.page.locator(".bk-Slider", has_text="κd dust")).to_contain_text("1.600")
-    press(app, "Dismiss")
+    app.press("Dismiss")
     expect(alert).to_have_count(0)
 
     pictures = app.pictures()
@@ -140,14 +123,14 @@ def test_errors_notices_and_names_stay_text(open_app):
     expect(app.status).to_contain_text("level 2")
     expect(app.page.get_by_label("Sky").first.locator(":checked")).to_have_text(f"Data: {markup}")
     expect(app.page.get_by_label("Level").first.locator("option")).to_have_text(["0", "1", "2"])
-    press(app, "Truth")
+    app.press("Truth")
     expect(alert).to_contain_text("Only a simulated sky has a known truth")
     expect(titles(app).first).to_have_text("CMB")
 
 
 def test_the_folded_controls_and_the_layers(app):
     page, state = app.page, app.state
-    press(app, "Mask and model")
+    app.press("Mask and model")
     expect(page.get_by_label("Free-free", exact=True)).to_be_in_viewport()
     page.get_by_label("Geometry").select_option("sphere")
     app.until(lambda: state.settings.geometry == "sphere")
@@ -155,7 +138,7 @@ def test_the_folded_controls_and_the_layers(app):
     expect(app.status).to_contain_text("hatched pixels are masked")
     assert (state.result.model.geometry, state.solved["galactic_cut"]) == ("sphere", 15)
 
-    press(app, "Simulated sky")
+    app.press("Simulated sky")
     slide(app, "Noise", 2 / 3)
     slide(app, "True κd", 0.2)
     assert (state.obs.origin["noise"], state.obs.origin["model"]["kappa_d"]) == (10, 1.2)
@@ -171,10 +154,10 @@ def test_the_folded_controls_and_the_layers(app):
         "Residuals": "28.4 GHz residual",
         "Sample": "CMB sample",
     }.items():
-        press(app, name)
+        app.press(name)
         expect(titles(app).first).to_have_text(title)
     app.settle()
-    change(app, lambda: press(app, "Draw again"))
+    change(app, lambda: app.press("Draw again"))
 
 
 def test_a_slow_layer_can_be_cancelled(app, monkeypatch):
@@ -184,10 +167,10 @@ def test_a_slow_layer_can_be_cancelled(app, monkeypatch):
             time.sleep(0.02)
 
     monkeypatch.setattr("cmbexplorer.ui.layers.compute", endless)
-    press(app, "Std. dev.")
+    app.press("Std. dev.")
     expect(app.status).to_contain_text("Sampling")
     expect(app.page.get_by_text("Out of date")).to_have_count(4)
-    press(app, "Cancel")
+    app.press("Cancel")
     expect(app.status).to_contain_text("Converged")
     expect(app.page.get_by_text("Out of date")).to_have_count(0)
     assert app.state.display.layer == "estimate"
@@ -222,8 +205,8 @@ def test_zoom_hover_click_and_the_globe(app):
     page.mouse.click(*centre(app, 3))
     app.until(lambda: state.pixel)
     assert state.pixel == pytest.approx((longitude, latitude), abs=0.3)
-    press(app, "Close")
-    press(app, "Reset view")
+    app.press("Close")
+    app.press("Reset view")
     app.until(lambda: canvas.picture["window"] == moved | {"x": 0, "y": 0, "span": 4})
 
     for label in ("Graticule", "12 faces"):
@@ -246,19 +229,19 @@ def test_zoom_hover_click_and_the_globe(app):
 def test_watching_and_stepping(app):
     page, state = app.page, app.state
     app.set(solver="cg", maxiter=4)
-    press(app, "Solver options")
+    app.press("Solver options")
     page.get_by_label("Watch the maps converge").check()
     app.until(lambda: state.frames and not state.stale and state.display.step is None)
     assert [frame.iteration for frame in state.frames] == [0, 1, 2, 3, 4]
     app.settle()
     final = app.pictures()
     for iteration in (3, 2):
-        press(app, "Back")
+        app.press("Back")
         expect(page.get_by_text(f"Iteration {iteration}: not final")).to_have_count(4)
     assert app.pictures() != final
     steps = []
     state.display.param.watch(lambda event: steps.append(event.new), "step")
-    press(app, "Replay")
+    app.press("Replay")
     app.until(lambda: None in steps)
     assert steps == [0, 1, 2, 3, None]
     app.settle()
@@ -271,7 +254,7 @@ def test_taking_a_run_away(open_app, monkeypatch, tmp_path):
     page, result = app.page, app.state.result
 
     with page.expect_download() as download:
-        press(app, "Download FITS")
+        app.press("Download FITS")
     download.value.save_as(tmp_path / "maps.fits")
     saved = cx.load_result(tmp_path / "maps.fits")
     assert (tmp_path / "maps.fits").stat().st_size > 2 * export.CHUNK
@@ -279,11 +262,11 @@ def test_taking_a_run_away(open_app, monkeypatch, tmp_path):
     np.testing.assert_allclose(saved.std["cmb"], result.std["cmb"], rtol=1e-6)
 
     with page.expect_download() as download:
-        press(app, "Save PNG")
+        app.press("Save PNG")
     picture = Image.open(download.value.path()).convert("RGB")
     assert len(picture.getcolors(10**6)) > 300
 
-    press(app, "Copy as Python")
+    app.press("Copy as Python")
     expect(page.get_by_text("Copied.")).to_be_visible()
     names = {}
     exec(page.evaluate("navigator.clipboard.readText()"), names)
@@ -325,7 +308,7 @@ def test_the_cluster_switch_lists_the_workers(configure, open_app):
     configure(cluster="local")
     app = open_app()
     on_threads = app.state.result
-    press(app, "Solver options")
+    app.press("Solver options")
     app.page.get_by_label("Run on").select_option("Cluster")
     expect(app.status).to_contain_text("on the cluster")
     expect(
@@ -334,25 +317,11 @@ def test_the_cluster_switch_lists_the_workers(configure, open_app):
     np.testing.assert_allclose(app.state.result.faces, on_threads.faces, rtol=0, atol=1e-12)
 
 
-@contextmanager
-def server_process(*arguments):
-    """Run Python with these arguments, "PORT" among them, and give the address once it listens."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-u", *(str(each).replace("PORT", str(port)) for each in arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
-        try:
-            assert any(b"http://" in line for line in process.stdout)
-            yield f"http://127.0.0.1:{port}"
-        finally:
-            process.kill()
-
-
 def test_panel_serve_needs_no_network(new_page):
     script = Path(__file__).parents[2] / "apps" / "explorer.py"
-    options = "--port=PORT", "--address=127.0.0.1", "--allow-websocket-origin=127.0.0.1:PORT"
+    options = "--port={port}", "--address=127.0.0.1", "--allow-websocket-origin=127.0.0.1:{port}"
     page = new_page()
-    with server_process("-m", "panel", "serve", script, *options) as address:
+    with server_process(sys.executable, "-m", "panel", "serve", script, *options) as address:
         page.goto(f"{address}/explorer")
         expect(page.locator("canvas.sky")).to_have_count(4)
         expect(page.get_by_role("status")).to_contain_text("level 7")
@@ -363,10 +332,10 @@ def test_panel_serve_needs_no_network(new_page):
 def test_an_explorer_made_in_a_script_can_be_shown(new_page):
     code = (
         "import cmbexplorer as cx; cx.Explorer(cx.simulate(3)).show("
-        "port=PORT, address='127.0.0.1', websocket_origin='127.0.0.1:PORT', open=False)"
+        "port={port}, address='127.0.0.1', websocket_origin='127.0.0.1:{port}', open=False)"
     )
     page = new_page()
-    with server_process("-c", code) as address:
+    with server_process(sys.executable, "-c", code) as address:
         page.goto(address)
         expect(page.locator("canvas.sky")).to_have_count(4)
         page.get_by_label("Level").first.select_option("2")

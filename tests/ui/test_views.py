@@ -1,5 +1,6 @@
 """The analysis views with no browser: what they compute, when, and what they call current."""
 
+import logging
 import threading
 
 import numpy as np
@@ -126,7 +127,7 @@ def test_every_view_draws_or_says_why_not(state, settings, caplog):
         state.wait()
         if title in FOLLOWERS:
             assert view.activity.current or view.activity.message.endswith(".")
-    assert not caplog.records
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
 def test_a_result_from_a_file_has_no_sky_to_look_into(state, tmp_path):

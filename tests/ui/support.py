@@ -1,0 +1,50 @@
+"""The page as a browser sees it, wherever it is served from."""
+
+import time
+
+PATIENCE = 60  # seconds, for anything that is bound to happen
+ENDLESS = {"solver": "cg", "rtol": 1e-20, "maxiter": 10**9, "hits": "scan", "phi": 1e8, "level": 7}
+
+
+class Browsed:
+    """What a person can see of the explorer, and do to it."""
+
+    def __init__(self, page):
+        self.page = page
+        self.status = page.locator(".status").get_by_role("status")
+        self.maps = page.locator("canvas.sky")
+
+    def until(self, condition):
+        """Wait for a function to return something true, and return that."""
+        deadline = time.monotonic() + PATIENCE
+        while not (value := condition()):
+            assert time.monotonic() < deadline, "the page never got there"
+            self.page.wait_for_timeout(25)
+        return value
+
+    def press(self, name):
+        self.page.get_by_role("button", name=name, exact=True).click()
+
+    def drag(self, label, share):
+        """Drag a slider to a share of its length, and let go."""
+        slider = self.page.locator(".bk-Slider", has_text=label)
+        slider.get_by_role("slider").hover()
+        track = slider.locator(".noUi-base").bounding_box()
+        self.page.mouse.down()
+        self.page.mouse.move(track["x"] + share * track["width"], track["y"])
+        self.page.mouse.up()
+
+    def pictures(self):
+        """Return a checksum of the pixels of each map on screen."""
+        return self.maps.evaluate_all(
+            """canvases => canvases.map(canvas => new Uint32Array(
+                canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data.buffer
+            ).reduce((sum, pixel) => (Math.imul(sum, 31) + pixel) | 0, 0))"""
+        )
+
+    def curve(self):
+        """Return the residuals that are plotted."""
+        return self.page.evaluate(
+            """Array.from(Bokeh.documents.map(each => each.get_model_by_name("residuals"))
+                .find(Boolean).data.residual)"""
+        )
