@@ -12,7 +12,7 @@ from cmbexplorer.compiled import kernel
 from cmbexplorer.solvers.system import LAPLACIAN_BOUND, chebyshev_nodes
 
 TRUNCATION = 1e-12
-MAX_DEGREE = 7  # beyond this the DCT is quicker
+MAX_DEGREE = 3  # beyond this the DCT is quicker
 
 
 def nodes_for(rho: float) -> np.ndarray | None:
@@ -40,10 +40,18 @@ def smooth(
     _pipeline(maps, before * gains[:, None], degrees, stages, after, out)
 
 
+@kernel
 def mix_in_place(matrix: np.ndarray, maps: np.ndarray) -> None:
-    """Mix (m, 1, n, n) maps by a square matrix, with no copy: the pipeline with no stage."""
-    size = len(matrix)
-    _pipeline(maps, np.eye(size), np.zeros(size, np.int64), np.zeros((size, 0, 2)), matrix, maps)
+    """Mix (m, 1, n, n) maps by a square matrix, with a copy of one row of each."""
+    n = maps.shape[-1]
+    rows = np.empty((len(maps), n))
+    for j in range(n):
+        for k in range(len(maps)):
+            row, copy = np.ascontiguousarray(maps[k, 0, j]), rows[k]
+            for i in range(n):
+                copy[i] = row[i]
+        for k in range(len(maps)):
+            _mix_rows(matrix[k], rows, np.ascontiguousarray(maps[k, 0, j]))
 
 
 @kernel

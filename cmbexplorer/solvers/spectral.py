@@ -7,7 +7,7 @@ import ducc0
 import numpy as np
 from scipy.ndimage import laplace
 
-from cmbexplorer.solvers import accuracy, polynomial
+from cmbexplorer.solvers import accuracy, columns, polynomial
 from cmbexplorer.solvers.system import (
     LAPLACIAN_BOUND,
     Check,
@@ -24,11 +24,14 @@ COMPILED_FROM_SIDE = 256  # smaller faces are quick enough without, and so wait 
 CORNER = 16
 
 
+def _ell(side: int) -> np.ndarray:
+    return (2 * np.sin(np.pi * np.arange(side) / (2 * side))) ** 2
+
+
 @lru_cache(maxsize=2)
 def eigenvalues(side: int) -> np.ndarray:
     """Return λ = (ℓₚ + ℓ_q)² with ℓₚ = 2 − 2cos(πp/n): the eigenvalues of D² on a face, (n, n)."""
-    ell = (2 * np.sin(np.pi * np.arange(side) / (2 * side))) ** 2
-    values = np.add.outer(ell, ell) ** 2
+    values = np.add.outer(_ell(side), _ell(side)) ** 2
     values.flags.writeable = False
     return values
 
@@ -45,32 +48,35 @@ def inverse_dct(modes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
 
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     yield Step("transform", 1.0, 1.0, lambda: out.fill(0))
-    basis, side, identity = system.basis, out.shape[-1], np.eye(len(out))
-    transformed = np.array([polynomial.nodes_for(rho) is None for rho in basis.rho])
-
-    if side < COMPILED_FROM_SIDE or system.forcing is not None:
-        x = least_squares(system)
-        for component, rho in zip(x, basis.rho, strict=True):
-            _filter(component[0], rho)
-        mix(basis.to_sources, x, out)
-    elif not transformed.any():
-        polynomial.smooth(system.data, basis.from_data, basis.rho, basis.to_sources, out)
+    basis, side = system.basis, out.shape[-1]
+    if side >= COMPILED_FROM_SIDE and system.forcing is None:
+        _solve_large(system, out, check)
     else:
-        polynomial.smooth(system.data, basis.from_data, basis.rho, identity, out)
-        for k in np.flatnonzero(transformed):
-            check()
-            _filter(out[k, 0], basis.rho[k])
-        polynomial.mix_in_place(basis.to_sources, out)
+        modes = dct(least_squares(system))
+        for component, rho in zip(modes, basis.rho, strict=True):
+            component *= rho / (eigenvalues(side) + rho)
+        mix(basis.to_sources, inverse_dct(modes, modes), out)
     yield Step("transform", *_measured_residuals(system, out), exact=True)
 
 
-def _filter(g: np.ndarray, rho: float) -> None:
-    """g ← ρ (D² + ρ)⁻¹ g."""
-    dct(g, g)
-    lam = eigenvalues(len(g))
-    for rows in range(0, len(g), 32):  # a strip at a time, so that its factors stay in the cache
-        g[rows : rows + 32] *= rho / (lam[rows : rows + 32] + rho)
-    inverse_dct(g, g)
+def _solve_large(system: System, out: np.ndarray, check: Check) -> None:
+    """Reach the same answer in place: by a polynomial where ρ is large, else by half the DCT."""
+    basis = system.basis
+    transformed = [k for k, rho in enumerate(basis.rho) if polynomial.nodes_for(rho) is None]
+    if not transformed:
+        polynomial.smooth(system.data, basis.from_data, basis.rho, basis.to_sources, out)
+        return
+    if len(transformed) == len(out):
+        least_squares(system, out)
+    else:
+        polynomial.smooth(system.data, basis.from_data, basis.rho, np.eye(len(out)), out)
+    for k in transformed:
+        check()
+        g = out[k, 0]
+        ducc0.fft.dct(g, 2, axes=(1,), inorm=1, out=g)
+        columns.smooth(g, _ell(len(g)), np.sqrt(basis.rho[k]))
+        ducc0.fft.dct(g, 3, axes=(1,), inorm=1, out=g)
+    polynomial.mix_in_place(basis.to_sources, out)
 
 
 def _measured_residuals(system: System, out: np.ndarray) -> tuple[float, float]:

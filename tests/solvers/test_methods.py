@@ -36,13 +36,21 @@ def test_coarser_borders_are_those_of_the_level_below():
 
 @pytest.mark.parametrize("phi", [1e-8, 1.0, 1e3, 1e5, 1e8, 1e12, (1e8, 1e-2, 1e5, 1.0)])
 @pytest.mark.parametrize("level", [0, 1, 4])
-def test_the_polynomial_pipeline_is_exact(monkeypatch, level, phi):
+def test_the_path_for_large_faces_is_exact(monkeypatch, level, phi):
     monkeypatch.setattr(spectral, "COMPILED_FROM_SIDE", 1)
     model = cx.Model(phi=phi, convention="paper")
     obs = cx.simulate(level, model, "paper", "white")
     result = cx.separate(obs, model, "spectral")
     assert source_errors(result, direct_solve(obs, model)).max() < 1e-10
     assert result.residuals[-1] < 1e-10
+
+
+@pytest.mark.parametrize("phi", [1.0, 1e4, 1e8, 1e20])
+def test_large_faces_agree_with_the_full_transform(monkeypatch, phi):
+    obs, model = cx.simulate(7), cx.Model(phi=phi)
+    full = cx.separate(obs, model).faces
+    monkeypatch.setattr(spectral, "COMPILED_FROM_SIDE", 1)
+    np.testing.assert_allclose(cx.separate(obs, model).faces, full, rtol=0, atol=1e-10)
 
 
 def test_the_polynomial_gives_way_to_the_transform():
