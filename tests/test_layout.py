@@ -8,7 +8,7 @@ import cmbexplorer as cx
 PACKAGE = Path(cx.__file__).parent
 LAYERS = [
     {"_version", "checks"},
-    {"compiled", "progress", "threads"},
+    {"blas", "compiled", "progress", "threads"},
     {"sky", "solvers"},
     {"plots"},
     {"inference"},

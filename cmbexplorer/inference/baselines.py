@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cmbexplorer import checks
-from cmbexplorer.inference.blas import one_blas_thread
+from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference.separation import check_problem
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky import healpix

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmbexplorer import checks
+from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference import integration, parameters, separation
-from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.inference.climbing import Peak
 from cmbexplorer.inference.evidence import Evidence
 from cmbexplorer.inference.result import Result, html_summary

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from cmbexplorer import checks
+from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference import modes, parameters
-from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.inference.climbing import Landscape, Peak, climb, flags
 from cmbexplorer.inference.evidence import Evidence
 from cmbexplorer.inference.fit_result import Fit

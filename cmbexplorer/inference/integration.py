@@ -12,8 +12,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from cmbexplorer import checks
+from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference import parameters, separation, uncertainty
-from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.inference.climbing import Landscape, Peak
 from cmbexplorer.inference.evidence import Evidence
 from cmbexplorer.inference.result import Result

@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.special import roots_legendre
 
 from cmbexplorer import checks
-from cmbexplorer.inference.blas import one_blas_thread
+from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky import harmonics, healpix

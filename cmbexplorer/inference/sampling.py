@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmbexplorer import checks
-from cmbexplorer.inference.blas import one_blas_thread
+from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference.separation import build_system
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.model import Model

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.fft import dct
 
 from cmbexplorer import checks
+from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference import dissection, sampling
-from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.inference.separation import build_system, traits_of
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.model import Model

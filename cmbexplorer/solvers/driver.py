@@ -9,6 +9,7 @@ from time import perf_counter
 
 import numpy as np
 
+from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.progress import UNWATCHED, Frame, Monitor, Progress
 from cmbexplorer.solvers.system import EPSILON, Solver, Step, System
 from cmbexplorer.threads import parallel_map
@@ -45,6 +46,7 @@ class Outcome:
 Executor = Callable[[System, Method, Monitor], tuple[np.ndarray, list[Outcome]]]
 
 
+@one_blas_thread()
 def solve_part(
     system: System,
     method: Method,
@@ -61,6 +63,7 @@ def solve_part(
     return outcome
 
 
+@one_blas_thread()
 def solve(
     system: System, method: Method, monitor: Monitor = UNWATCHED
 ) -> tuple[np.ndarray, list[Outcome]]:
@@ -79,6 +82,7 @@ def solve(
     return out, parallel_map(one, range(len(spans)), threads=threads, on_error=failed.set)
 
 
+@one_blas_thread()
 def solve_in_lockstep(
     system: System, method: Method, monitor: Monitor = UNWATCHED
 ) -> tuple[np.ndarray, list[Outcome]]:

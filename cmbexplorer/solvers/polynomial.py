@@ -74,24 +74,6 @@ def _mix_rows(weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _stage_row(
-    rings: np.ndarray, stage: int, j: int, g: np.ndarray, stages: np.ndarray, out: np.ndarray
-) -> None:
-    """Make row j of a stage from the stages before it: Dx if it is odd, and the next x if even."""
-    n, source = len(g), rings[stage - 1]
-    below, row, above = source[max(j - 1, 0) % 3], source[j % 3], source[min(j + 1, n - 1) % 3]
-    if stage % 2:
-        for i in range(n):
-            out[i] = row[i] + row[i + 2] + below[i + 1] + above[i + 1] - 4 * row[i + 1]
-        return
-    x = rings[stage - 2, j % 3]
-    node, scale = stages[stage // 2 - 1]
-    for i in range(n):
-        square = row[i] + row[i + 2] + below[i + 1] + above[i + 1] - 4 * row[i + 1]
-        out[i] = g[i] + scale * (node * x[i + 1] - square)
-
-
-@kernel
 def _pipeline(
     maps: np.ndarray,
     before: np.ndarray,
@@ -102,28 +84,45 @@ def _pipeline(
 ) -> None:
     """Repeat x ← g + s(t − D²)x from x = g, for each (t, s) of a component's stages.
 
-    Each application of D runs one row behind the one before, and keeps its last three rows, with
-    a copy of the border pixel at each end.
+    Step 0 makes g, an odd step Dx, and an even one the next x. Each runs one row behind the one
+    before, and a component with few steps waits, so that all end on the same row. `rows` holds only
+    the rows that are still needed, each with a copy of the border pixel at both ends.
     """
     size, n, delay = len(degrees), maps.shape[-1], 2 * degrees.max()
-    given, done = np.empty((2, delay + 1, size, n))  # rows of g, and of the last x
-    rings = np.empty((size, delay, 3, n + 2))
+    rows = np.empty((size, 4 * delay + 1, n + 2))
+    done = np.empty((size, n))
+
+    def at(step: int, j: int) -> int:
+        j = min(max(j, 0), n - 1)
+        return j % (delay + 1) if step == 0 else delay + 3 * step - 2 + j % 3
+
     for newest in range(n + delay):
+        for k in range(size if newest < n else 0):
+            to = at(0, newest)
+            _mix_rows(before[k], maps[:, 0, newest], rows[k, to, 1:-1])
+            rows[k, to, 0], rows[k, to, n + 1] = rows[k, to, 1], rows[k, to, n]
         for k in range(size):
-            last = 2 * degrees[k]
-            for stage in range(max(newest - n + 1, 0), min(last, newest) + 1):
-                j = newest - stage
-                g = given[j % (delay + 1), k]
-                row = done[j % (delay + 1), k] if stage == last else rings[k, stage, j % 3, 1:-1]
-                if stage:
-                    _stage_row(rings[k], stage, j, g, stages[k], row)
+            r, last = rows[k], 2 * degrees[k]
+            for step in range(1, last + 1):
+                j = newest - (delay - last) - step
+                if not 0 <= j < n:
+                    continue
+                row = r[at(step - 1, j)]
+                below, above = r[at(step - 1, j - 1)], r[at(step - 1, j + 1)]
+                new = done[k] if step == last else r[at(step, j), 1:-1]
+                if step % 2:
+                    for i in range(n):
+                        new[i] = row[i] + row[i + 2] + below[i + 1] + above[i + 1] - 4 * row[i + 1]
                 else:
-                    _mix_rows(before[k], maps[:, 0, j], row)
-                    for i in range(n if last else 0):
-                        g[i] = row[i]
-                if stage < last:
-                    rings[k, stage, j % 3, 0], rings[k, stage, j % 3, -1] = row[0], row[-1]
-        if newest >= delay:
-            j = newest - delay
-            for k in range(len(after)):
-                _mix_rows(after[k], done[j % (delay + 1)], np.ascontiguousarray(out[k, 0, j]))
+                    g, x = r[at(0, j)], r[at(step - 2, j)]
+                    node, scale = stages[k, step // 2 - 1, 0], stages[k, step // 2 - 1, 1]
+                    for i in range(n):
+                        square = row[i] + row[i + 2] + below[i + 1] + above[i + 1] - 4 * row[i + 1]
+                        new[i] = g[i + 1] + scale * (node * x[i + 1] - square)
+                r[at(step, j), 0], r[at(step, j), n + 1] = new[0], new[n - 1]
+            if last == 0:
+                g, new = r[at(0, newest - delay)], done[k]
+                for i in range(n):
+                    new[i] = g[i + 1]
+        for k in range(len(after) if newest >= delay else 0):
+            _mix_rows(after[k], done, np.ascontiguousarray(out[k, 0, newest - delay]))

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg.lapack import dgejsv
 
+from cmbexplorer.blas import one_blas_thread
+
 LAPLACIAN_BOUND = 64.0  # ‖D²‖ is at most this
 EPSILON = float(np.finfo(float).eps)
 
@@ -24,6 +26,7 @@ class Basis:
     from_data: np.ndarray  # (m, channels): diag(1/s) Uᵀ T^½
 
 
+@one_blas_thread()
 def decouple(mixing: np.ndarray, precision: np.ndarray, phi: np.ndarray) -> Basis:
     """Return the decoupling basis for A, and the diagonals of T and P."""
     root_t, root_p = np.sqrt(precision), np.sqrt(phi)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import cmbexplorer as cx
+from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference import dissection, uncertainty
-from cmbexplorer.inference.blas import one_blas_thread
 from cmbexplorer.progress import Monitor
 from cmbexplorer.solvers import registry
 from tests.inference.skies import KINDS, dense_covariance, dense_std, observe, stacked, without_face

@@ -1,7 +1,7 @@
 """Hold BLAS to one thread while many small dense problems are solved.
 
-Its idle threads spin. Beside our own threads, or other users' work, that costs ten times the
-arithmetic.
+Its other threads spin for a tenth of a second after any call that wakes them, on cores that our own
+threads, or other users, need.
 """
 
 import threading
