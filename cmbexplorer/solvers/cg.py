@@ -107,9 +107,7 @@ class _ErrorEstimate:
         if self._cycles and (estimate <= self._rtol or self._calls >= self._measure_at):
             self._measure_at = 1.25 * self._calls
             components, z = mix(self._to_components, r), np.empty_like(r)
-            for cycle in self._cycles:
-                cycle.apply(components[cycle.group], z[cycle.group])
-            errors = vectors.mixed_norms(np.eye(len(z)), z)
+            errors = np.hstack([c.apply(components[c.group], z[c.group])[0] for c in self._cycles])
             self._gain = errors / np.maximum(residuals, 1e-300)
             return accuracy.worst_error(self._basis, errors, source_norms)
         return estimate

@@ -6,7 +6,7 @@ Maps are (b, F, n, n) and blocks are (b, b, F, n, n). For b = 1, H is ρN.
 import numpy as np
 
 from cmbexplorer.compiled import kernel
-from cmbexplorer.solvers.stencil import laplacian_row, squared_row
+from cmbexplorer.solvers.stencil import laplacian_row, squared_row, turn_ring
 from cmbexplorer.solvers.vectors import add_scaled, dot
 
 
@@ -99,6 +99,35 @@ def relax(
             for k in range(size):
                 start = x[k, face, j] if keep else zeros
                 _add_product_row(start, factor, scaling, rows, k, face, j, out[k, face, j])
+
+
+@kernel
+def relax_alone(
+    x: np.ndarray,
+    keep: bool,
+    factor: float,
+    shift: float,
+    rhs: np.ndarray,
+    h: np.ndarray,
+    borders: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`relax` for one component's maps (F, n, n), with 1 / (shift + H) as the scaling.
+
+    Most of a solve is spent here, and a division costs less than reading the scaling from memory.
+    """
+    faces, n, _ = x.shape
+    ring, real = np.empty((3, n + 2), x.dtype), x.dtype.type
+    kept, scale, offset, four = real(keep), real(factor), real(shift), real(4)
+    for face in range(faces):
+        for j in range(n):
+            turn_ring(x, borders, face, j, ring)
+            below, row, above = ring[j % 3], ring[(j + 1) % 3], ring[(j + 2) % 3]
+            old, wanted, entry, new = x[face, j], rhs[face, j], h[face, j], out[face, j]
+            for i in range(n):
+                square = row[i] + row[i + 2] + below[i + 1] + above[i + 1] - four * row[i + 1]
+                residual = wanted[i] - square - entry[i] * old[i]
+                new[i] = kept * old[i] + scale * residual / (offset + entry[i])
 
 
 @kernel

@@ -44,11 +44,11 @@ class Preconditioner:
         dtype = np.float32 if narrow else np.float64
         self._grid = _Grid(blocks.astype(dtype, copy=False), borders, check)
 
-    def apply(self, r: np.ndarray, out: np.ndarray) -> None:
-        """Set `out` to about (D² + H)⁻¹ r."""
+    def apply(self, r: np.ndarray, out: np.ndarray) -> tuple[np.ndarray, float]:
+        """Set `out` to z ≈ (D² + H)⁻¹ r. Return the norm of each map of z, and rᵀz."""
         scale = math.sqrt(vectors.dot(r.ravel(), r.ravel())) or 1.0
         vectors.copy_scaled(self._grid.rhs, 1 / scale, r)
-        vectors.copy_scaled(out, scale, self._grid.cycle())
+        return vectors.copy_measured(out, scale, self._grid.cycle(), r)
 
 
 def preconditioners(system: System, check: Check) -> list[Preconditioner]:
@@ -117,7 +117,7 @@ class _Grid:
         kernels.multiply(self._inverse, self._steps[0], self.rhs, self._x)  # the step from zero
         self._smooth(self._steps[1:])
         if coarser := self._coarser:
-            self._relax(False, 1.0, self._damping)  # the damped residual
+            self._relax(False, DAMPING, DAMPING)  # the damped residual
             kernels.restrict(self._spare, self._borders, coarser.rhs)
             kernels.prolong(coarser.cycle(), coarser._borders, self._damping, self._x)
             self._smooth(self._steps)
@@ -125,13 +125,19 @@ class _Grid:
 
     def _smooth(self, steps: np.ndarray) -> None:
         for step in steps:
-            self._relax(True, step, self._inverse)
+            self._relax(True, step, LAPLACIAN_BOUND)
             self._x, self._spare = self._spare, self._x
 
-    def _relax(self, keep: bool, factor: float, scaling: np.ndarray) -> None:
+    def _relax(self, keep: bool, factor: float, shift: float) -> None:
+        """Put factor (shift + H)⁻¹ times the residual into `_spare`, with x added if `keep`."""
         self._check()
-        operator = self.rhs, self._blocks, self._borders
-        kernels.relax(self._x, keep, factor, scaling, *operator, self._spare)
+        x, rhs, blocks, borders, out = self._x, self.rhs, self._blocks, self._borders, self._spare
+        if len(x) == 1:
+            kernels.relax_alone(x[0], keep, factor, shift, rhs[0], blocks[0, 0], borders, out[0])
+        elif shift == DAMPING:
+            kernels.relax(x, keep, factor / DAMPING, self._damping, rhs, blocks, borders, out)
+        else:
+            kernels.relax(x, keep, factor, self._inverse, rhs, blocks, borders, out)
 
     def _shifted_inverse(self, shift: float) -> tuple[np.ndarray, float]:
         """Return (shift + H)⁻¹ in each pixel, and a bound on its eigenvalues."""

@@ -29,10 +29,9 @@ def _preconditioned_cg(
     z, p = np.empty_like(r), np.zeros_like(r)
     rz = np.inf
     while True:
-        cycle.apply(r, z)
-        errors[:] = [np.sqrt(vectors.dot(row, row)) for row in z.reshape(len(z), -1)]
+        rz_old = rz
+        errors[:], rz = cycle.apply(r, z)
         yield True
-        rz, rz_old = vectors.dot(r.ravel(), z.ravel()), rz
         vectors.redirect(p, rz / rz_old, z)
         q = z  # z is not needed again before the next cycle
         pq = grid_kernels.apply(p, cycle.blocks, cycle.borders, q)

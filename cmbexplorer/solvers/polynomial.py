@@ -10,9 +10,10 @@ import numpy as np
 
 from cmbexplorer.compiled import kernel
 from cmbexplorer.solvers.system import LAPLACIAN_BOUND, chebyshev_nodes
+from cmbexplorer.solvers.vectors import mix_rows
 
 TRUNCATION = 1e-12
-MAX_DEGREE = 3  # beyond this the DCT is quicker
+MAX_DEGREE = 7  # beyond this the DCT is quicker
 
 
 def nodes_for(rho: float) -> np.ndarray | None:
@@ -51,26 +52,7 @@ def mix_in_place(matrix: np.ndarray, maps: np.ndarray) -> None:
             for i in range(n):
                 copy[i] = row[i]
         for k in range(len(maps)):
-            _mix_rows(matrix[k], rows, np.ascontiguousarray(maps[k, 0, j]))
-
-
-@kernel
-def _mix_rows(weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-    """out ← Σ weights[c] rows[c], up to four rows to a pass."""
-    count, done = len(weights), 0
-    while done < count:
-        a, wa, keep = np.ascontiguousarray(rows[done]), weights[done], done > 0
-        if count - done >= 4:
-            b, wb = np.ascontiguousarray(rows[done + 1]), weights[done + 1]
-            c, wc = np.ascontiguousarray(rows[done + 2]), weights[done + 2]
-            d, wd = np.ascontiguousarray(rows[done + 3]), weights[done + 3]
-            for i in range(len(out)):
-                out[i] = (out[i] if keep else 0.0) + wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
-            done += 4
-        else:
-            for i in range(len(out)):
-                out[i] = (out[i] if keep else 0.0) + wa * a[i]
-            done += 1
+            mix_rows(matrix[k], rows, np.ascontiguousarray(maps[k, 0, j]))
 
 
 @kernel
@@ -99,7 +81,7 @@ def _pipeline(
     for newest in range(n + delay):
         for k in range(size if newest < n else 0):
             to = at(0, newest)
-            _mix_rows(before[k], maps[:, 0, newest], rows[k, to, 1:-1])
+            mix_rows(before[k], maps[:, 0, newest], rows[k, to, 1:-1])
             rows[k, to, 0], rows[k, to, n + 1] = rows[k, to, 1], rows[k, to, n]
         for k in range(size):
             r, last = rows[k], 2 * degrees[k]
@@ -125,4 +107,4 @@ def _pipeline(
                 for i in range(n):
                     new[i] = g[i + 1]
         for k in range(len(after) if newest >= delay else 0):
-            _mix_rows(after[k], done, np.ascontiguousarray(out[k, 0, newest - delay]))
+            mix_rows(after[k], done, np.ascontiguousarray(out[k, 0, newest - delay]))

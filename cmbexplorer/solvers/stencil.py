@@ -73,13 +73,10 @@ def laplacian_row(x: np.ndarray, borders: np.ndarray, face: int, j: int, out: np
 
 
 @kernel
-def squared_row(
-    x: np.ndarray, borders: np.ndarray, face: int, j: int, ring: np.ndarray, out: np.ndarray
-) -> None:
-    """Set `out` (n,) to row j of a face of D²x. Call it for j = 0, 1, ... in turn.
+def turn_ring(x: np.ndarray, borders: np.ndarray, face: int, j: int, ring: np.ndarray) -> None:
+    """Put rows j − 1, j and j + 1 of a face of Dx into `ring` (3, n + 2), at j, j + 1, j + 2 mod 3.
 
-    `ring` (3, n + 2) carries the three rows of Dx around j from one call to the next, each with
-    the pixels beyond its two ends.
+    Each has the pixels beyond its two ends. Call it for j = 0, 1, ... in turn: only one row is new.
     """
     n = borders.shape[2]
     flat = x.reshape(-1)
@@ -92,7 +89,15 @@ def squared_row(
         else:
             for i in range(n):
                 slot[i + 1] = _laplacian_at(flat, borders, borders[face, 2 if new < 0 else 3, i])
+
+
+@kernel
+def squared_row(
+    x: np.ndarray, borders: np.ndarray, face: int, j: int, ring: np.ndarray, out: np.ndarray
+) -> None:
+    """Set `out` (n,) to row j of a face of D²x. The rest is as in `turn_ring`."""
+    turn_ring(x, borders, face, j, ring)
     below, row, above = ring[j % 3], ring[(j + 1) % 3], ring[(j + 2) % 3]
     four = x.dtype.type(4)
-    for i in range(n):
+    for i in range(len(out)):
         out[i] = row[i] + row[i + 2] + below[i + 1] + above[i + 1] - four * row[i + 1]

@@ -23,6 +23,22 @@ def copy_scaled(out: np.ndarray, factor: float, x: np.ndarray) -> None:
 
 
 @kernel
+def copy_measured(
+    out: np.ndarray, factor: float, x: np.ndarray, r: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """out ← factor x. Return the norm of each map of `out`, and rᵀout."""
+    squares, product = np.zeros(len(out)), 0.0
+    for k in range(len(out)):
+        new, old, rk, total = out[k].reshape(-1), x[k].reshape(-1), r[k].reshape(-1), 0.0
+        for i in range(len(new)):
+            new[i] = value = factor * old[i]
+            total += value * value
+            product += rk[i] * value
+        squares[k] = total
+    return np.sqrt(squares), product
+
+
+@kernel
 def dot(x: np.ndarray, y: np.ndarray) -> float:
     """Return xᵀy, for 1-D arrays."""
     total = 0.0
@@ -56,15 +72,32 @@ def advance(x: np.ndarray, r: np.ndarray, alpha: float, p: np.ndarray, q: np.nda
 
 
 @kernel
+def mix_rows(weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """out ← Σ weights[c] rows[c], up to four rows to a pass."""
+    count, done = len(weights), 0
+    while done < count:
+        a, wa, keep = np.ascontiguousarray(rows[done]), weights[done], done > 0
+        if count - done >= 4:
+            b, wb = np.ascontiguousarray(rows[done + 1]), weights[done + 1]
+            c, wc = np.ascontiguousarray(rows[done + 2]), weights[done + 2]
+            d, wd = np.ascontiguousarray(rows[done + 3]), weights[done + 3]
+            for i in range(len(out)):
+                out[i] = (out[i] if keep else 0.0) + wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
+            done += 4
+        else:
+            for i in range(len(out)):
+                out[i] = (out[i] if keep else 0.0) + wa * a[i]
+            done += 1
+
+
+@kernel
 def mixed_norms(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return the 2-norm of each map of ``mix(matrix, x)``, without storing those maps."""
     maps = x.reshape(len(x), -1)
     squares, work = np.zeros(len(matrix)), np.empty(min(CHUNK, maps.shape[1]))
     for start in range(0, maps.shape[1], CHUNK):
-        mixed = work[: maps.shape[1] - start]
+        mixed, chunk = work[: maps.shape[1] - start], maps[:, start : start + CHUNK]
         for k in range(len(matrix)):
-            mixed[:] = 0.0
-            for source in range(len(maps)):
-                add_scaled(mixed, matrix[k, source], maps[source, start : start + CHUNK])
+            mix_rows(matrix[k], chunk, mixed)
             squares[k] += dot(mixed, mixed)
     return np.sqrt(squares)
