@@ -61,6 +61,11 @@ def judge(rows: list[Row], overheads: list[Overheads]) -> Iterator[Verdict]:
         yield from ratio("any φ: times faster than the baseline", baseline, uniform, 12, True)
     scan = select(rows, sky="scan", phi=None)
     yield from ratio("scan hits, any φ: times faster than the baseline", baseline, scan, 1, True)
+    for slider in select(rows, sky="planck", phi=None, where="app"):
+        # A page's first solve makes its sky, and later ones find it in the cache.
+        loading = min(o.loading for o in overheads if (o.sky, o.level) == ("planck", LEVEL))
+        share = slider.seconds / (loading + slider.first)
+        yield Verdict("a new φ in the app: share of the first solve and its sky", share, 1, False)
 
     for solver in SOLVERS:
         pair = select(rows, solver=solver), select(rows, solver=solver, level=8)

@@ -37,7 +37,7 @@ class ChannelTable(JSComponent):
     rows = param.List([], doc="From `Draft.rows`.")
     serial = param.Integer(0, doc="Goes up to draw the same rows again, over what was typed.")
 
-    _esm = style.asset("channels.js")
+    _esm = style.script("channels.js")
     _stylesheets = [style.asset("channels.css")]  # noqa: RUF012
 
 

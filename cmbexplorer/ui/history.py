@@ -19,7 +19,7 @@ from cmbexplorer.ui.images import SmallMap, scale_for
 from cmbexplorer.ui.kit import Markup, figures
 from cmbexplorer.ui.settings import Data, Settings
 from cmbexplorer.ui.state import State
-from cmbexplorer.ui.style import asset, text_html
+from cmbexplorer.ui.style import script, text_html
 from cmbexplorer.ui.tabs import View
 
 
@@ -28,7 +28,7 @@ class RunTable(JSComponent):
 
     html = param.String()
 
-    _esm = asset("runs.js")
+    _esm = script("runs.js")
     _stylesheets = [kit.SHEET]  # noqa: RUF012
 
 

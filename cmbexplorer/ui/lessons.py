@@ -27,7 +27,7 @@ class Reader(JSComponent):
     html = param.String()
     caution = param.String(doc="Plain text on why the maps may not be what the page describes.")
 
-    _esm = style.asset("lessons.js")
+    _esm = style.script("lessons.js")
     _stylesheets = [style.asset("lessons.css")]  # noqa: RUF012
 
 

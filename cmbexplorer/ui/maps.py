@@ -33,7 +33,7 @@ class SkyCanvas(JSComponent):
     globe = param.Boolean()
     marker = param.List(doc="The clicked point of the plane, or nothing.")
 
-    _esm = style.asset("maps.js")
+    _esm = style.script("maps.js")
     _stylesheets = [style.asset("maps.css")]  # noqa: RUF012
 
     def send(self, **message: Any) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import logging
 import socket
 import threading
 import webbrowser
@@ -48,6 +49,7 @@ def make_server(page: Callable[[], Explorer] = Explorer, *, port: int | None = N
     """Return a server on this thread's event loop, which listens and is not yet started."""
     address = service.shared().settings.address
     asyncio.get_event_loop().set_exception_handler(_report)
+    logging.getLogger("bokeh.server.views.ws").addFilter(_is_worth_logging)
     for candidate in PORTS if port is None else [port or _any_port()]:
         try:
             return get_server(
@@ -73,6 +75,10 @@ def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
     """Log a background error, unless it is only news that was on its way as its page closed."""
     if not isinstance(context.get("exception"), WebSocketClosedError):
         loop.default_exception_handler(context)
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    return "Failed sending message as connection was closed" not in record.getMessage()
 
 
 def _any_port() -> int:

@@ -63,6 +63,11 @@ def asset(name: str) -> str:
     return (Path(__file__).parent / "assets" / name).read_text(encoding="utf-8")
 
 
+def script(name: str) -> str:
+    """Return a component's script, after the functions of bokeh.js."""
+    return f"{asset('bokeh.js')}\n{asset(name)}"
+
+
 def dress(viewable: Dressed) -> Dressed:
     """Style a component, all that is in it, and all that its layouts are given later.
 

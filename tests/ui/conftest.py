@@ -62,6 +62,10 @@ def new_page(browser):
         if message.type == "error":
             faults.append(f"console: {message.text} ({message.location['url']})")
 
+    def note_frame(frame):
+        if "esm.ReactiveESM" in str(frame):
+            faults.append("a component was sent back whole, which can lose its message")
+
     def make(width=1366, height=768, **options):
         context = browser.new_context(viewport={"width": width, "height": height}, **options)
         contexts.append(context)
@@ -69,6 +73,7 @@ def new_page(browser):
         page = context.new_page()
         page.on("request", note_address)
         page.on("websocket", note_address)
+        page.on("websocket", lambda socket: socket.on("framesent", note_frame))
         page.on("console", note_message)
         page.on("pageerror", lambda error: faults.append(f"script: {error}"))
         return page

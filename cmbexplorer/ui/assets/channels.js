@@ -3,7 +3,8 @@
 const add = (parent, tag, properties) =>
   Object.assign(parent.appendChild(document.createElement(tag)), properties);
 
-export function render({ model }) {
+export function render({ model, view }) {
+  markAsKnown(view);
   const box = document.createElement("div");
   let drawing = false;
 

@@ -1,5 +1,6 @@
 // A page of a lesson. Its HTML is the server's own, which hears of each button that is pressed.
-export function render({ model }) {
+export function render({ model, view }) {
+  markAsKnown(view);
   const box = document.createElement("div");
   box.className = "lesson";
 

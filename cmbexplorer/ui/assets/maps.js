@@ -120,7 +120,8 @@ function savePicture(grid) {
   Object.assign(document.createElement("a"), link).click();
 }
 
-export function render({ model, el }) {
+export function render({ model, el, view: own }) {
+  skipStyleLookups(own);
   const root = element("div", "maps", el);
   const grid = element("div", "grid", root);
   const reset = element("button", "reset", el);

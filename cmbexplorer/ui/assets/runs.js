@@ -1,5 +1,6 @@
 // The history's table. Its HTML comes from the server, which hears of each button that is pressed.
-export function render({ model }) {
+export function render({ model, view }) {
+  markAsKnown(view);
   const box = document.createElement("div");
   box.className = "runs";
   const draw = () => {
