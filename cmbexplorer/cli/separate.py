@@ -11,7 +11,7 @@ from cmbexplorer.cli.display import follow
 from cmbexplorer.inference import parameters, separation, storage, uncertainty
 from cmbexplorer.inference.fit_result import Fit
 from cmbexplorer.inference.fitting import fit
-from cmbexplorer.inference.result import SAVE_SAMPLES_UP_TO_LEVEL, Result
+from cmbexplorer.inference.result import Result
 from cmbexplorer.runs import budget, memory, service
 from cmbexplorer.runs.recipes import Loaded, Masked, pinned
 from cmbexplorer.runs.settings import format_size, read_settings
@@ -97,8 +97,7 @@ def _wants_std(obs: Observation, result: Result, asked: bool | None, room: int) 
     """Decide whether to compute standard deviations. The maps are never lost for their sake."""
     if asked is False or (asked is None and not result.converged):
         return False
-    quick = obs.level <= SAVE_SAMPLES_UP_TO_LEVEL or uncertainty.is_spectral(obs, result.model)
-    if not (asked or quick):
+    if not (asked or result.std_is_quick):
         reason = "can take long at this level: add --std to compute them"
     elif (needed := uncertainty.workspace(obs, result.model)) > room:
         reason = f"need {format_size(needed)} of memory, with only {format_size(room)} free"

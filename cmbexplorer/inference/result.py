@@ -157,6 +157,15 @@ class Result:
         """Whether `std` has been computed, or read from a file."""
         return self.deviation is not None
 
+    @property
+    def std_is_quick(self) -> bool:
+        """Whether `std` is there, or cheap enough to compute unasked."""
+        from cmbexplorer.inference.uncertainty import is_spectral
+
+        if self.has_std or self.obs is None:
+            return self.has_std
+        return self.level <= SAVE_SAMPLES_UP_TO_LEVEL or is_spectral(self.obs, self.model)
+
     def estimate_std(
         self, *, error: float | None = None, seed: int | None = None, monitor: Monitor = UNWATCHED
     ) -> NamedMaps:
@@ -260,12 +269,11 @@ class Result:
             Whether to include the standard deviations, computing them if need be. By default they
             are included, except that above level 8 they are not sampled unasked.
         """
-        from cmbexplorer.inference import storage, uncertainty
+        from cmbexplorer.inference import storage
 
         target = storage.check_target(path, overwrite=overwrite)
         if std is None and self.obs is not None and not self.has_std:
-            small = self.level <= SAVE_SAMPLES_UP_TO_LEVEL
-            std = small or uncertainty.is_spectral(self.obs, self.model)
+            std = self.std_is_quick
             if not std:
                 warnings.warn(
                     "Saving without standard deviations, which can take long at this level. "

@@ -19,7 +19,6 @@ from cmbexplorer.sky.observation import Observation
 from cmbexplorer.solvers import driver
 from cmbexplorer.solvers.driver import Method
 from cmbexplorer.solvers.system import Check, Step, Steps, System
-from cmbexplorer.threads import thread_count
 
 BRIEF = 0.4  # seconds that a short solve is repeated for, so that its best time can be taken
 REPEATS = 4
@@ -67,8 +66,7 @@ def _solve_in_time(
 ) -> tuple[Result | None, bool]:
     """Give each independent system its share of the time, so that all of them end with maps."""
     traits = separation.traits_of(obs, model)
-    threads = thread_count() if traits.side >= driver.THREADED_FROM_SIDE else 1
-    share = time_limit * min(threads / traits.parts, 1)
+    share = time_limit * min(method.solver.threads(traits.side) / traits.parts, 1)
     late = threading.Event()
 
     def steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:

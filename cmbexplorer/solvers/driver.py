@@ -14,8 +14,6 @@ from cmbexplorer.progress import UNWATCHED, Frame, Monitor, Progress
 from cmbexplorer.solvers.system import EPSILON, Solver, Step, System
 from cmbexplorer.threads import parallel_map
 
-THREADED_FROM_SIDE = 64  # smaller kernels are over too soon to gain from a second thread
-
 
 @dataclass(frozen=True)
 class Method:
@@ -78,7 +76,7 @@ def solve(
             system.part(span), method, out[:, span], inner, part=part, parts=len(spans)
         )
 
-    threads = _threads(system)
+    threads = method.solver.threads(system.shape[-1])
     return out, parallel_map(one, range(len(spans)), threads=threads, on_error=failed.set)
 
 
@@ -100,7 +98,7 @@ def solve_in_lockstep(
             )
             for i, (s, o) in enumerate(zip(spans, outcomes, strict=True))
         ]
-        target = 0
+        target, threads = 0, method.solver.threads(system.shape[-1])
 
         def advance(part: int) -> bool:
             for step in runs[part]:
@@ -112,15 +110,11 @@ def solve_in_lockstep(
 
         running = True
         while running:
-            running = any(parallel_map(advance, range(len(spans)), threads=_threads(system)))
+            running = any(parallel_map(advance, range(len(spans)), threads=threads))
             iteration = max(len(outcome.residuals) for outcome in outcomes) - 1
             monitor.emit(Frame(iteration, out.astype(np.float32)))
             target += 1 if target < 16 else target // 4
     return out, outcomes
-
-
-def _threads(system: System) -> int | None:
-    return None if system.shape[-1] >= THREADED_FROM_SIDE else 1
 
 
 def _iterate(

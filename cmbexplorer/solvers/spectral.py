@@ -5,7 +5,6 @@ from functools import lru_cache
 
 import ducc0
 import numpy as np
-from scipy.ndimage import laplace
 
 from cmbexplorer.solvers import accuracy, columns, polynomial
 from cmbexplorer.solvers.system import (
@@ -85,8 +84,10 @@ def _measured_residuals(system: System, out: np.ndarray) -> tuple[float, float]:
     forcing = None if system.forcing is None else system.forcing[corner]
     g = least_squares(replace(system, data=system.data[corner], forcing=forcing))
     x = square = mix(basis.from_sources, out[corner])
+    steps = np.diff(np.eye(x.shape[-1]))
+    line = steps @ steps.T  # −D along one axis
     for _ in range(2):
-        square = laplace(square, mode="nearest", axes=(2, 3))
+        square = line @ square + square @ line
     rho, inside = basis.rho[:, None], np.s_[..., :CORNER, :CORNER]
     g, x, square, sources = (a[inside].reshape(len(a), -1) for a in (g, x, square, out))
     r = rho * (g - x) - square
@@ -110,4 +111,5 @@ SOLVER = Solver(
     _steps,
     _obstacle,
     workspace=lambda traits: 8 * traits.part_pixels * 2,
+    threaded_from=COMPILED_FROM_SIDE,
 )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dgejsv
 
 from cmbexplorer.blas import one_blas_thread
+from cmbexplorer.threads import thread_count
 
 LAPLACIAN_BOUND = 64.0  # ‖D²‖ is at most this
 EPSILON = float(np.finfo(float).eps)
@@ -235,6 +236,8 @@ class Solver:
         The bytes that it needs for one independent system, beyond the data and the solution.
     maxiter
         The default limit on iterations.
+    threaded_from
+        The side from which faces run on several threads. Smaller ones would only wait for the GIL.
     """
 
     name: str
@@ -243,6 +246,11 @@ class Solver:
     obstacle: Callable[[Traits], str | None]
     workspace: Callable[[Traits], float]
     maxiter: int = 1
+    threaded_from: int = 64
+
+    def threads(self, side: int) -> int:
+        """Return how many independent systems of this side may be solved at a time."""
+        return thread_count() if side >= self.threaded_from else 1
 
 
 def needs_invertible_hits(traits: Traits) -> str | None:

@@ -19,6 +19,8 @@ from cmbexplorer.progress import Monitor
 from cmbexplorer.runs.job import Job
 from cmbexplorer.runs.service import Page
 
+AFTER_THE_MAPS = 0.15  # seconds that lesser work on a new result waits, not to hold up its maps
+
 
 class Inbox:
     """Calls that any thread posts, and the page's thread makes.

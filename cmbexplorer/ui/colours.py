@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from bokeh import palettes
@@ -18,6 +18,7 @@ PALETTES = {
     "viridis": palettes.Viridis256,
 }
 _SIGNED = ("diverging", "difference")
+_DROPPED = 15  # bits of a float32; the rest place a value to within half a shade
 _ROUND = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 
 
@@ -36,10 +37,8 @@ class Scale:
         return (self._stretched(np.clip(values, self.low, self.high)) - start) / (end - start)
 
     def shades(self, values: np.ndarray) -> np.ndarray:
-        """Return the nearest of the palette's colours for each value, or `MISSING`."""
-        shades = self.position(values) * (SHADES - 1) + 0.5
-        shades[np.isnan(shades)] = MISSING
-        return shades.astype(np.uint8)
+        """Return the palette's colour for each value, or `MISSING`."""
+        return _shade_table(self).take(values.astype(np.float32).view(np.uint32) >> _DROPPED)
 
     def ticks(self) -> list[tuple[float, float]]:
         """Return (position, value) of both ends, and of round values that have room between."""
@@ -56,10 +55,17 @@ class Scale:
 
     def _stretched(self, values: np.ndarray) -> np.ndarray:
         if self.stretch == "asinh":
-            # NumPy's own arcsinh uses no vector instructions, and takes most of a repaint.
-            size = abs(values) / self.soft
-            return np.copysign(np.log(size + np.sqrt(size * size + 1)), values)
+            return np.arcsinh(values / self.soft)
         return np.log(values) if self.stretch == "log" else values
+
+
+@lru_cache(maxsize=64)
+def _shade_table(scale: Scale) -> np.ndarray:
+    """Return the shade of every float32, by its leading bits: far quicker than a logarithm each."""
+    middles = np.arange(2 ** (32 - _DROPPED), dtype=np.uint32) << _DROPPED | 1 << (_DROPPED - 1)
+    with np.errstate(invalid="ignore"):
+        shades = scale.position(middles.view(np.float32)) * (SHADES - 1) + 0.5
+    return np.nan_to_num(shades, nan=MISSING).astype(np.uint8)
 
 
 def fit_scale(values: np.ndarray, palette: str, stretch: str) -> Scale:

@@ -11,6 +11,7 @@ from panel.viewable import Viewer
 
 from cmbexplorer.plots import colours
 from cmbexplorer.ui import inputs, style
+from cmbexplorer.ui.background import AFTER_THE_MAPS
 from cmbexplorer.ui.state import State
 
 FLOOR = 1e-16  # a residual of zero has no place on a logarithmic axis
@@ -51,8 +52,8 @@ class Convergence(Viewer):
         self._decades = models.FixedTicker(ticks=[1e-16, 1e-12, 1e-8, 1e-4, 1])
         self._figure = self._make_figure()
         self._pane = pn.pane.Bokeh(self._figure, css_classes=["plot"], margin=0)
-        state.solving.param.watch(self._draw, "status")
-        state.param.watch(self._draw, "result")
+        state.solving.param.watch(self._follow, "status")
+        state.param.watch(self._follow, "result")
         state.display.param.watch(self._mark_step, "step")
         self._draw()
 
@@ -82,7 +83,13 @@ class Convergence(Viewer):
         plot.add_layout(self._step)
         return plot
 
-    def _draw(self, *_: object) -> None:
+    def _follow(self, *_: object) -> None:
+        if self.state.solving.running:
+            self._draw()
+        else:
+            self.state.inbox.post_later(AFTER_THE_MAPS, self._draw)
+
+    def _draw(self) -> None:
         status = self.state.solving.status
         found = current_curves(self.state)
         if found is None or (self.state.stale and status.seconds < BLINK):

@@ -9,8 +9,7 @@ from typing import IO, Any
 import param
 from panel.custom import JSComponent
 
-from cmbexplorer.inference import uncertainty
-from cmbexplorer.inference.result import SAVE_SAMPLES_UP_TO_LEVEL, Result
+from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import Monitor
 from cmbexplorer.ui import layers, style
 from cmbexplorer.ui.script import python_script
@@ -81,13 +80,7 @@ class _ResultFile:
     """A result as a FITS file in a temporary folder, which goes when this object does."""
 
     def __init__(self, result: Result, monitor: Monitor) -> None:
-        self.has_std = result.has_std or (
-            result.obs is not None
-            and (
-                result.level <= SAVE_SAMPLES_UP_TO_LEVEL
-                or uncertainty.is_spectral(result.obs, result.model)
-            )
-        )
+        self.has_std = result.std_is_quick
         self.name = (
             f"cmbexplorer-level{result.level}{'' if result.converged else '-unconverged'}.fits"
         )

@@ -8,12 +8,14 @@ import panel as pn
 import param
 from panel.custom import JSComponent
 
+from cmbexplorer.inference.result import Result
 from cmbexplorer.plots.colours import colour
 from cmbexplorer.runs import history
 from cmbexplorer.runs.history import History, Run
 from cmbexplorer.runs.inspection import rms
 from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.ui import kit
+from cmbexplorer.ui.background import AFTER_THE_MAPS
 from cmbexplorer.ui.charts import Axis, Chart, Series
 from cmbexplorer.ui.images import SmallMap, scale_for
 from cmbexplorer.ui.kit import Markup, figures
@@ -119,10 +121,14 @@ class HistoryView(View):
             return
         run = self.history.add(result, self.state.solved)
         if result.level <= history.KEPT_LEVEL:  # a few milliseconds
-            self.history.attach(run, history.digest(result))
+            self.state.inbox.post_later(AFTER_THE_MAPS, partial(self._digest_now, run, result))
         else:
             self._digesting = run
             self.task.start(partial(history.digest, result), memory=3 * result.faces[0].nbytes)
+        self._draw()
+
+    def _digest_now(self, run: Run, result: Result) -> None:
+        self.history.attach(run, history.digest(result))
         self._draw()
 
     def _take_digest(self, _: object) -> None:

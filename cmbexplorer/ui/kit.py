@@ -164,9 +164,10 @@ def figures(value: float, digits: int = 3) -> str:
     return text.replace("-", "−") if value else "0"
 
 
-def duration(seconds: float) -> str:
+def duration(seconds: float, digits: int = 3) -> str:
     """Return "12.3 ms" or "4.56 s"."""
-    return f"{figures(1e3 * seconds)} ms" if seconds < 0.9995 else f"{figures(seconds)} s"
+    value, unit = (1e3 * seconds, "ms") if seconds < 0.995 else (seconds, "s")
+    return f"{figures(value, digits)} {unit}"
 
 
 def _text(cell: str) -> str:

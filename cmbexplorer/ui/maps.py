@@ -1,7 +1,7 @@
 """The maps: what they show, and the conversation with the canvas that draws them."""
 
 import math
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from cmbexplorer.ui.settings import Settings
 from cmbexplorer.ui.state import State
 
 MAX_PIXELS = 4_000_000  # of all the maps of one picture, whatever the browser asks for
+BRIEFLY = 0.05  # seconds to wait for a picture, so that it goes out with the news of its result
 
 # Painting takes milliseconds, and so does not wait in the queue behind solves.
 _painters = ThreadPoolExecutor(2, "cmbexplorer-paint")
@@ -149,7 +150,10 @@ class Maps:
                 outlines=display.outlines,
             )
             send = partial(self._send, self._sheets, self._caution, self._request)
-            self._painting.add_done_callback(lambda _: self.state.inbox.post(send))
+            if wait([self._painting], BRIEFLY).done:
+                send()
+            else:
+                self._painting.add_done_callback(lambda _: self.state.inbox.post(send))
 
     def _send(self, sheets: list[Sheet], caution: str, request: int) -> None:
         painted, self._painting = self._painting, None

@@ -48,7 +48,7 @@ def paint(
             ranged.at(survey), sheet.palette, key[1]
         )
         scales[key] = scale
-        shades = scale.shades(sheet.at(index).astype(np.float32))
+        shades = scale.shades(sheet.at(index))
         if sheet.used is not None and not sheet.blank:
             shades[_hatching(sheet.used, index)] = colours.HATCH
         for mark, where in marks.items():

@@ -11,7 +11,6 @@ from cmbexplorer.ui import style
 from cmbexplorer.ui.charts import Axis, Chart, Series, figure_pane, new_figure
 from cmbexplorer.ui.convergence import FLOOR, current_curves
 from cmbexplorer.ui.state import State
-from cmbexplorer.ui.status import format_seconds
 from cmbexplorer.ui.tabs import View
 
 _SCOPE = (
@@ -77,7 +76,7 @@ class ProfileView(View):
 
     def _draw_phases(self, phases: dict[str, float], label: str) -> None:
         seconds = list(phases.values())
-        texts = [*map(format_seconds, seconds)]
+        texts = [kit.duration(each, 2) for each in seconds]
         self.phases.data = {"phase": list(phases), "seconds": seconds, "text": texts}
         self._bars.y_range.factors = list(phases)[::-1]
         self._bars.x_range.end = 1.35 * max(seconds, default=0) or 1

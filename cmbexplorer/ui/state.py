@@ -138,6 +138,7 @@ class State(param.Parameterized):
             if timeout is not None and time.monotonic() - started > timeout:
                 raise TimeoutError(f"The explorer is still at work after {timeout:g} s.")
             self.inbox.deliver(0.1)
+        self.inbox.deliver()  # what the last news has put off
 
     def close(self) -> None:
         """Cancel all work, and let go of the maps."""

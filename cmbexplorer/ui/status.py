@@ -7,7 +7,7 @@ from panel.custom import JSComponent
 
 from cmbexplorer.inference.result import Result
 from cmbexplorer.runs.job import Status
-from cmbexplorer.ui import style
+from cmbexplorer.ui import kit, style
 from cmbexplorer.ui.state import State
 
 # The lanes whose progress the line shows, in order of precedence, and what each is doing.
@@ -65,11 +65,6 @@ def describe(state: State) -> dict[str, Any]:
     return _line("busy", "Starting", "")
 
 
-def format_seconds(seconds: float) -> str:
-    """Return a duration as "25 ms" or "3.2 s"."""
-    return f"{max(1e3 * seconds, 1):.0f} ms" if seconds < 0.9995 else f"{seconds:.1f} s"
-
-
 def _line(
     kind: str, word: str, detail: str, fraction: float | None = None, alerts: Any = ()
 ) -> dict[str, Any]:
@@ -93,7 +88,7 @@ def _summary(result: Result, solved: dict[str, Any]) -> str:
     parts = [
         solver + (" on the cluster" if solved["on_cluster"] and not solved["watch"] else ""),
         f"{result.iterations} iteration{'s' * (result.iterations != 1)}",
-        format_seconds(result.seconds),
+        kit.duration(result.seconds, 2),
         f"level {result.level}, {result.faces[0].size:,} pixels",
     ]
     if not result.converged:
