@@ -74,7 +74,7 @@ def further(levels: list[int], *, dask: bool) -> list[Group]:
     papers = tuple(Case(name, where="one thread") for name in ("auto", "lanczos-sylvester", "cg"))
     return [
         Group("paper", level, (*papers, *sweep[1:])),
-        Group("planck", level, (*sweep, Case(phi=1e2, where="app"), *spheres, *elsewhere)),
+        Group("planck", level, (*sweep, *elsewhere, Case(phi=1e2, where="app"), *spheres)),
         Group("scan", level, (*sweep, *elsewhere)),
         Group("mask", level, (*ends, spheres[-1])),
         Group("planck", FIT_LEVEL if FIT_LEVEL in levels else level, (Case("fit"),)),

@@ -27,7 +27,7 @@ from cmbexplorer.solvers.system import least_squares, mix
 
 Value = TypeVar("Value")
 
-LONG = 20.0  # seconds: a case that takes longer is timed once
+LONG = 10.0  # seconds: a case that takes longer is timed once
 
 
 @dataclass(frozen=True)

@@ -25,9 +25,9 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     operator = (system.phi, *_data_term(system), borders_of(system))
     error = _ErrorEstimate(system, rtol, check)
 
-    x = np.zeros(system.shape)  # line 2, with x₀ = 0
-    r = right_hand_side(system, np.eye(len(x)))
-    p, q = r.copy(), np.empty_like(r)
+    x, p, q = (system.empty(system.shape) for _ in range(3))
+    r = right_hand_side(system, np.eye(len(x)))  # line 2, with x₀ = 0
+    x[...], p[...] = 0, r
     rr = first = dot(r.ravel(), r.ravel())
 
     def write() -> None:

@@ -4,13 +4,14 @@ import math
 import threading
 from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 
 import numpy as np
 
 from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.progress import UNWATCHED, Frame, Monitor, Progress
+from cmbexplorer.solvers.scratch import Scratch
 from cmbexplorer.solvers.system import EPSILON, Solver, Step, System
 from cmbexplorer.threads import parallel_map
 
@@ -67,14 +68,13 @@ def solve(
 ) -> tuple[np.ndarray, list[Outcome]]:
     """Solve the independent systems side by side on threads. An `Executor`."""
     out, spans = np.empty(system.shape), system.spans()
-    failed = threading.Event()
+    failed, scratch = threading.Event(), Scratch()
     inner = Monitor(monitor.emit, lambda: failed.is_set() or monitor.cancelled())
 
     def one(part: int) -> Outcome:
-        span = spans[part]
-        return solve_part(
-            system.part(span), method, out[:, span], inner, part=part, parts=len(spans)
-        )
+        with scratch.lend() as empty:
+            own = replace(system.part(spans[part]), empty=empty)
+            return solve_part(own, method, out[:, spans[part]], inner, part=part, parts=len(spans))
 
     threads = method.solver.threads(system.shape[-1])
     return out, parallel_map(one, range(len(spans)), threads=threads, on_error=failed.set)

@@ -14,6 +14,7 @@ import numpy as np
 
 from cmbexplorer.solvers import grid_kernels as kernels
 from cmbexplorer.solvers import stencil, vectors
+from cmbexplorer.solvers.scratch import Allocator
 from cmbexplorer.solvers.system import (
     EPSILON,
     LAPLACIAN_BOUND,
@@ -38,11 +39,12 @@ class Preconditioner:
     can hold H: not for blocks, whose entries cancel, and not at extreme scales.
     """
 
-    def __init__(self, group: slice, blocks: np.ndarray, borders: np.ndarray, check: Check) -> None:
-        self.group, self.blocks, self.borders = group, blocks, borders
-        narrow = len(blocks) == 1 and blocks.mean() > 1e-9 and blocks.max() < 1e14
-        dtype = np.float32 if narrow else np.float64
-        self._grid = _Grid(blocks.astype(dtype, copy=False), borders, check)
+    def __init__(self, group: slice, blocks: np.ndarray, system: System, check: Check) -> None:
+        self.group, self.blocks, self.borders = group, blocks, stencil.borders_of(system)
+        if len(blocks) == 1 and blocks.mean() > 1e-9 and blocks.max() < 1e14:
+            blocks = system.empty(blocks.shape, np.float32)
+            blocks[...] = self.blocks
+        self._grid = _Grid(blocks, self.borders, system.empty, check)
 
     def apply(self, r: np.ndarray, out: np.ndarray) -> tuple[np.ndarray, float]:
         """Set `out` to z ≈ (D² + H)⁻¹ r. Return the norm of each map of z, and rᵀz."""
@@ -57,19 +59,20 @@ def preconditioners(system: System, check: Check) -> list[Preconditioner]:
     With one pattern of noise each component stands alone. A pattern for each channel ties them
     together again, in each pixel.
     """
-    size, borders = system.shape[0], stencil.borders_of(system)
-    weights = np.ones((1, *system.shape[1:])) if system.weights is None else system.weights
-    if len(weights) == 1:
-        return [
-            Preconditioner(slice(k, k + 1), rho * weights[None], borders, check)
-            for k, rho in enumerate(system.basis.rho)
-        ]
+    size, weights = system.shape[0], system.weights
+    if weights is None or len(weights) == 1:
+        cycles = []
+        for k, rho in enumerate(system.basis.rho):
+            h = system.empty((1, 1, *system.shape[1:]))
+            np.multiply(rho, 1.0 if weights is None else weights, out=h)
+            cycles.append(Preconditioner(slice(k, k + 1), h, system, check))
+        return cycles
     columns = system.mixing @ system.basis.to_sources
-    blocks = np.empty((size, *system.shape))
+    blocks = system.empty((size, *system.shape))
     for k in range(size):
         check()
         mix(columns.T * columns[:, k] * system.precision, weights, blocks[k])
-    return [Preconditioner(slice(0, size), blocks, borders, check)]
+    return [Preconditioner(slice(0, size), blocks, system, check)]
 
 
 def stored_maps(traits: Traits) -> float:
@@ -83,10 +86,12 @@ def stored_maps(traits: Traits) -> float:
 class _Grid:
     """D² + H on one grid, and the coarser grids below it."""
 
-    def __init__(self, blocks: np.ndarray, borders: np.ndarray, check: Check) -> None:
-        self._blocks, self._borders, self._check = blocks, borders, check
+    def __init__(
+        self, blocks: np.ndarray, borders: np.ndarray, empty: Allocator, check: Check
+    ) -> None:
+        self._blocks, self._borders, self._empty, self._check = blocks, borders, empty, check
         shape = blocks.shape[1:]
-        self.rhs, self._x, self._spare = (np.empty(shape, blocks.dtype) for _ in range(3))
+        self.rhs, self._x, self._spare = (empty(shape, blocks.dtype) for _ in range(3))
         self._dense: np.ndarray | None = None
         self._coarser: _Grid | None = None
         if math.prod(shape) <= DENSE_UNKNOWNS or shape[-1] == 1:
@@ -102,12 +107,12 @@ class _Grid:
         self._steps = 1 / chebyshev_nodes(ROUGH, 1, SMOOTHING_DEGREE)
         self._damping, _ = self._shifted_inverse(DAMPING)
         self._damping *= DAMPING
-        summed = np.empty((*blocks.shape[:3], shape[2] // 2, shape[3] // 2), blocks.dtype)
+        summed = empty((*blocks.shape[:3], shape[2] // 2, shape[3] // 2), blocks.dtype)
         for column, target in zip(blocks, summed, strict=True):
             check()
             kernels.multiply(self._damping, 1.0, column, self._x)
             kernels.restrict(self._x, borders, target)
-        self._coarser = _Grid(_symmetric(summed), stencil.coarser_borders(borders), check)
+        self._coarser = _Grid(_symmetric(summed), stencil.coarser_borders(borders), empty, check)
 
     def cycle(self) -> np.ndarray:
         """Return about (D² + H)⁻¹ `rhs`, in an array that the next cycle overwrites."""
@@ -141,7 +146,7 @@ class _Grid:
 
     def _shifted_inverse(self, shift: float) -> tuple[np.ndarray, float]:
         """Return (shift + H)⁻¹ in each pixel, and a bound on its eigenvalues."""
-        inverse, largest = np.empty_like(self._blocks), 0.0
+        inverse, largest = self._empty(self._blocks.shape, self._blocks.dtype), 0.0
         for face in range(self._blocks.shape[2]):
             self._check()
             largest = max(largest, kernels.invert_blocks(self._blocks, shift, face, inverse))

@@ -24,7 +24,7 @@ class Blocks:
         ones = np.ones((1, 1, system.shape[-1]))
         self._weights = ones if system.weights is None else system.weights[0]
         self.norm_bound = LAPLACIAN_BOUND / self._weights.min()
-        self._stores = [np.empty(system.shape) for _ in range(3)]
+        self._stores = [system.empty(system.shape) for _ in range(3)]
         self._recipes: list[list[_Update]] = []
         self._below = np.zeros((0, 0))
         self._rewind()

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmbexplorer.solvers import accuracy, grid_kernels, grids, vectors
+from cmbexplorer.solvers.scratch import Allocator
 from cmbexplorer.solvers.system import (
     Check,
     Solver,
@@ -23,26 +24,28 @@ from cmbexplorer.threads import parallel_map
 
 
 def _preconditioned_cg(
-    cycle: grids.Preconditioner, x: np.ndarray, r: np.ndarray, errors: np.ndarray
+    cycle: grids.Preconditioner, x: np.ndarray, r: np.ndarray, errors: np.ndarray, empty: Allocator
 ) -> Iterator[bool]:
     """Improve x and its residual r in place, and put each component's error into `errors`."""
-    z, p = np.empty_like(r), np.zeros_like(r)
-    rz = np.inf
+    z, p = empty(r.shape), empty(r.shape)
+    errors[:], rz = cycle.apply(r, p)
+    yield True
     while True:
-        rz_old = rz
-        errors[:], rz = cycle.apply(r, z)
-        yield True
-        vectors.redirect(p, rz / rz_old, z)
         q = z  # z is not needed again before the next cycle
         pq = grid_kernels.apply(p, cycle.blocks, cycle.borders, q)
         if not (rz > 0 and pq > 0):
             return
         vectors.advance(x, r, rz / pq, p, q)
+        rz_old = rz
+        errors[:], rz = cycle.apply(r, z)
+        yield True
+        vectors.redirect(p, rz / rz_old, z)
 
 
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     basis, size = system.basis, system.shape[0]
-    x, r = np.zeros(system.shape), right_hand_side(system, basis.to_sources)
+    x, r = system.empty(system.shape), right_hand_side(system, basis.to_sources)
+    x.fill(0)
     to_paper = np.ascontiguousarray(basis.from_sources.T)
     first = np.linalg.norm(vectors.mixed_norms(to_paper, r))
 
@@ -51,10 +54,10 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
 
     yield Step("right-hand side", float(first > 0), float(first > 0), write)
     errors = np.zeros(size)
-    groups = [
-        (cycle.group, _preconditioned_cg(cycle, *(a[cycle.group] for a in (x, r, errors))))
-        for cycle in grids.preconditioners(system, check)
-    ]
+    groups = []
+    for cycle in grids.preconditioners(system, check):
+        own = cycle.group
+        groups.append((own, _preconditioned_cg(cycle, x[own], r[own], errors[own], system.empty)))
     threads = None if x[0].size >= 2**14 else 1
 
     def advance(runs: list[Iterator[bool]]) -> bool:

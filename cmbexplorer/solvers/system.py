@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dgejsv
 
 from cmbexplorer.blas import one_blas_thread
+from cmbexplorer.solvers.scratch import Allocator
 from cmbexplorer.threads import thread_count
 
 LAPLACIAN_BOUND = 64.0  # ‖D²‖ is at most this
@@ -91,6 +92,8 @@ class System:
         The pixel across each face's border, (F, 4, n). None leaves the faces independent.
     forcing
         Added to the right-hand side: (sources, F, n, n). Posterior samples need it.
+    empty
+        Makes a solver's workspace, which it must not use after its last step.
     """
 
     data: np.ndarray
@@ -101,6 +104,7 @@ class System:
     weights: np.ndarray | None = None
     borders: np.ndarray | None = None
     forcing: np.ndarray | None = None
+    empty: Allocator = np.empty
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -167,12 +171,12 @@ def chebyshev_nodes(low: float, high: float, count: int) -> np.ndarray:
 def right_hand_side(system: System, basis: np.ndarray) -> np.ndarray:
     """Return `basis`ᵀ times the right-hand side, for sources μ = `basis` x."""
     projection = (system.mixing @ basis).T * system.precision
+    rhs = system.empty(system.shape)
     if system.weights is None or len(system.weights) == 1:
-        rhs = mix(projection, system.data)
+        mix(projection, system.data, rhs)
         if system.weights is not None:
             rhs *= system.weights
     else:
-        rhs = np.empty(system.shape)
         for face in range(rhs.shape[1]):
             span = slice(face, face + 1)
             mix(projection, system.data[:, span] * system.weights[:, span], rhs[:, span])
