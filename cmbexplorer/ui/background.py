@@ -18,6 +18,7 @@ from panel.io.state import set_curdoc
 from cmbexplorer.progress import Monitor
 from cmbexplorer.runs.job import Job
 from cmbexplorer.runs.service import Page
+from cmbexplorer.ui.ordering import keep_in_order
 
 AFTER_THE_MAPS = 0.15  # seconds that lesser work on a new result waits, not to hold up its maps
 
@@ -87,6 +88,8 @@ class Inbox:
             self._closed, self._calls, self.document = True, {}, None
 
     def _open(self) -> None:
+        if self.document:
+            keep_in_order(self.document)
         self._is_ready = True
         self._wake()
 

@@ -38,7 +38,10 @@ class Scale:
 
     def shades(self, values: np.ndarray) -> np.ndarray:
         """Return the palette's colour for each value, or `MISSING`."""
-        return _shade_table(self).take(values.astype(np.float32).view(np.uint32) >> _DROPPED)
+        values = values.astype(np.float32)
+        if self.stretch == "linear":
+            return _nearest_shades(self, values)
+        return _shade_table(self).take(values.view(np.uint32) >> _DROPPED)
 
     def ticks(self) -> list[tuple[float, float]]:
         """Return (position, value) of both ends, and of round values that have room between."""
@@ -59,13 +62,18 @@ class Scale:
         return np.log(values) if self.stretch == "log" else values
 
 
+def _nearest_shades(scale: Scale, values: np.ndarray) -> np.ndarray:
+    shades = scale.position(values) * (SHADES - 1) + 0.5
+    shades[np.isnan(shades)] = MISSING
+    return shades.astype(np.uint8)
+
+
 @lru_cache(maxsize=64)
 def _shade_table(scale: Scale) -> np.ndarray:
     """Return the shade of every float32, by its leading bits: far quicker than a logarithm each."""
     middles = np.arange(2 ** (32 - _DROPPED), dtype=np.uint32) << _DROPPED | 1 << (_DROPPED - 1)
     with np.errstate(invalid="ignore"):
-        shades = scale.position(middles.view(np.float32)) * (SHADES - 1) + 0.5
-    return np.nan_to_num(shades, nan=MISSING).astype(np.uint8)
+        return _nearest_shades(scale, middles.view(np.float32))
 
 
 def fit_scale(values: np.ndarray, palette: str, stretch: str) -> Scale:

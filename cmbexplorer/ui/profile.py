@@ -7,7 +7,7 @@ from bokeh.models import BasicTicker, ColumnDataSource, FactorRange, Range1d
 from cmbexplorer.plots.colours import colour
 from cmbexplorer.runs import memory
 from cmbexplorer.runs.job import Status
-from cmbexplorer.ui import style
+from cmbexplorer.ui import kit, style
 from cmbexplorer.ui.charts import Axis, Chart, Series, figure_pane, new_figure
 from cmbexplorer.ui.convergence import FLOOR, current_curves
 from cmbexplorer.ui.state import State

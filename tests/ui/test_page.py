@@ -9,6 +9,7 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 import pytest
+from panel.io.state import set_curdoc
 from PIL import Image
 from playwright.sync_api import expect
 
@@ -224,6 +225,26 @@ def test_zoom_hover_click_and_the_globe(app):
     page.mouse.move(x + 60, y + 30)
     page.mouse.up()
     app.until(lambda: min(canvas.picture["window"]["globe"]) > 10)
+
+
+def test_changes_reach_the_browser_in_the_order_made(app):
+    """Bokeh's own models and Panel's take different ways to the socket."""
+    document = app.state.inbox.document
+    app.page.evaluate(
+        """() => {
+            window.heard = [];
+            Bokeh.documents[0].on_change(event => heard.push(event.attr));
+        }"""
+    )
+
+    def both():
+        with set_curdoc(document):
+            document.get_model_by_name("residuals").tags = ["first"]
+            app.explorer.maps.canvas.marker = [0.5, 0.5]
+
+    document.add_next_tick_callback(both)
+    app.page.wait_for_function('heard.includes("tags") && heard.includes("marker")')
+    assert app.page.evaluate('heard.indexOf("tags") < heard.indexOf("marker")')
 
 
 def test_watching_and_stepping(app):

@@ -9,6 +9,7 @@ from cmbexplorer.progress import UNWATCHED
 from cmbexplorer.sky import projection
 from cmbexplorer.sky.projection import Window
 from cmbexplorer.ui import colours, layers, painting
+from cmbexplorer.ui.colours import Scale
 from cmbexplorer.ui.display import LAYERS, Display
 from cmbexplorer.ui.layers import Sheet
 
@@ -134,3 +135,12 @@ def test_a_layer_that_cannot_be_shown_says_why(tmp_path):
     assert "simulated" in layers.obstacle("error", plain)
     assert "without its observation" in layers.obstacle("chi2", saved)
     assert layers.obstacle("std", saved) is None
+
+
+@pytest.mark.parametrize("scale", [Scale(-3, 8, "asinh", 0.02), Scale(0.1, 1, "log")], ids=str)
+def test_a_stretched_colour_is_within_a_shade_of_its_value(scale):
+    values = np.append(np.linspace(-10, 10, 10_001), np.nan)
+    stretch = np.log if scale.stretch == "log" else lambda v: np.arcsinh(v / scale.soft)
+    along = stretch(np.clip(values[:-1], scale.low, scale.high))
+    expected = np.interp(along, stretch(np.array([scale.low, scale.high])), [0, colours.SHADES - 1])
+    np.testing.assert_allclose(scale.shades(values), [*expected, colours.MISSING], atol=1)
