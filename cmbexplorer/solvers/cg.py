@@ -17,6 +17,7 @@ from cmbexplorer.solvers.system import (
     Traits,
     mix,
     right_hand_side,
+    zeros,
 )
 from cmbexplorer.solvers.vectors import add_scaled, dot
 
@@ -25,9 +26,9 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     operator = (system.phi, *_data_term(system), borders_of(system))
     error = _ErrorEstimate(system, rtol, check)
 
-    x, p, q = (system.empty(system.shape) for _ in range(3))
-    r = right_hand_side(system, np.eye(len(x)))  # line 2, with x₀ = 0
-    x[...], p[...] = 0, r
+    x, p, q = (zeros(system, check) for _ in range(3))
+    r = right_hand_side(system, np.eye(len(x)), check)  # line 2, with x₀ = 0
+    p[...] = r
     rr = first = dot(r.ravel(), r.ravel())
 
     def write() -> None:
@@ -35,6 +36,7 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
 
     yield Step("right-hand side", float(rr > 0), float(rr > 0), write)
     while True:  # line 3: the caller applies the stopping rule
+        check()
         pq = _apply(p, *operator, q)  # line 5
         if not pq > 0:
             return

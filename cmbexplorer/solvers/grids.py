@@ -63,6 +63,7 @@ def preconditioners(system: System, check: Check) -> list[Preconditioner]:
     if weights is None or len(weights) == 1:
         cycles = []
         for k, rho in enumerate(system.basis.rho):
+            check()
             h = system.empty((1, 1, *system.shape[1:]))
             np.multiply(rho, 1.0 if weights is None else weights, out=h)
             cycles.append(Preconditioner(slice(k, k + 1), h, system, check))

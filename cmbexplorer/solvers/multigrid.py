@@ -19,6 +19,7 @@ from cmbexplorer.solvers.system import (
     Traits,
     mix,
     right_hand_side,
+    zeros,
 )
 from cmbexplorer.threads import parallel_map
 
@@ -44,8 +45,7 @@ def _preconditioned_cg(
 
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     basis, size = system.basis, system.shape[0]
-    x, r = system.empty(system.shape), right_hand_side(system, basis.to_sources)
-    x.fill(0)
+    x, r = zeros(system, check), right_hand_side(system, basis.to_sources, check)
     to_paper = np.ascontiguousarray(basis.from_sources.T)
     first = np.linalg.norm(vectors.mixed_norms(to_paper, r))
 

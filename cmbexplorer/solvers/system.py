@@ -13,6 +13,8 @@ from cmbexplorer.threads import thread_count
 LAPLACIAN_BOUND = 64.0  # ‖D²‖ is at most this
 EPSILON = float(np.finfo(float).eps)
 
+Check = Callable[[], None]  # raises after a cancel
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -168,18 +170,28 @@ def chebyshev_nodes(low: float, high: float, count: int) -> np.ndarray:
     return (high + low + (high - low) * np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
 
 
-def right_hand_side(system: System, basis: np.ndarray) -> np.ndarray:
+def zeros(system: System, check: Check) -> np.ndarray:
+    """Return workspace of the solution's shape, a source at a time: the largest takes seconds."""
+    maps = system.empty(system.shape)
+    for source in maps:
+        check()
+        source.fill(0)
+    return maps
+
+
+def right_hand_side(system: System, basis: np.ndarray, check: Check) -> np.ndarray:
     """Return `basis`ᵀ times the right-hand side, for sources μ = `basis` x."""
-    projection = (system.mixing @ basis).T * system.precision
+    projection, weights = (system.mixing @ basis).T * system.precision, system.weights
     rhs = system.empty(system.shape)
-    if system.weights is None or len(system.weights) == 1:
-        mix(projection, system.data, rhs)
-        if system.weights is not None:
-            rhs *= system.weights
-    else:
-        for face in range(rhs.shape[1]):
-            span = slice(face, face + 1)
-            mix(projection, system.data[:, span] * system.weights[:, span], rhs[:, span])
+    for face in range(rhs.shape[1]):
+        check()
+        span = np.s_[:, face : face + 1]
+        if weights is not None and len(weights) > 1:
+            mix(projection, system.data[span] * weights[span], rhs[span])
+        else:
+            mix(projection, system.data[span], rhs[span])
+            if weights is not None:
+                rhs[span] *= weights[span]
     if system.forcing is not None:
         rhs += mix(basis.T, system.forcing)
     return rhs
@@ -218,7 +230,6 @@ class Step:
     exact: bool = False
 
 
-Check = Callable[[], None]
 Steps = Generator[Step, None, None]
 
 
