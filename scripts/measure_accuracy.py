@@ -31,7 +31,9 @@ def scores(folder: Path) -> None:
         "measured spectra, φ learned": cx.fit(obs, known, "phi", galactic_cut=20).model,
     }
     maps = {name: cx.separate(obs, model).maps["cmb"] for name, model in models.items()}
-    maps |= {"ILC": cx.separate(obs).ilc(channels=range(5), galactic_cut=20), "W band": obs.maps[4]}
+    for cut in (0, 20):
+        maps[f"ILC from |b| > {cut}°"] = cx.separate(obs).ilc(channels=range(5), galactic_cut=cut)
+    maps["W band"] = obs.maps[4]
     print("Method | score, µK")
     for name, cmb in maps.items():
         print(f"{name} | {real_sky_score(cmb, folder):.4g}")
