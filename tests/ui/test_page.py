@@ -29,6 +29,15 @@ def slide(app, label, share):
     app.settle()
 
 
+def unfold(app, title):
+    """Open a fold, and wait for the scroll that follows, which would move a slider away."""
+    app.press(title)
+    last = app.page.get_by_label({"Mask and model": "Geometry", "Simulated sky": "Seed"}[title])
+    expect(last).to_be_in_viewport()
+    app.page.wait_for_timeout(500)
+    expect(app.page.get_by_role("button", name="Solver options")).to_be_in_viewport(ratio=0.9)
+
+
 def change(app, action):
     """Do something in the browser, and wait until every map has been repainted differently."""
     before = app.pictures()
@@ -131,7 +140,7 @@ def test_errors_notices_and_names_stay_text(open_app):
 
 def test_the_folded_controls_and_the_layers(app):
     page, state = app.page, app.state
-    app.press("Mask and model")
+    unfold(app, "Mask and model")
     expect(page.get_by_label("Free-free", exact=True)).to_be_in_viewport()
     page.get_by_label("Geometry").select_option("sphere")
     app.until(lambda: state.settings.geometry == "sphere")
@@ -139,7 +148,7 @@ def test_the_folded_controls_and_the_layers(app):
     expect(app.status).to_contain_text("hatched pixels are masked")
     assert (state.result.model.geometry, state.solved["galactic_cut"]) == ("sphere", 15)
 
-    app.press("Simulated sky")
+    unfold(app, "Simulated sky")
     slide(app, "Noise", 2 / 3)
     slide(app, "True κd", 0.2)
     assert (state.obs.origin["noise"], state.obs.origin["model"]["kappa_d"]) == (10, 1.2)
