@@ -261,7 +261,11 @@ def test_watching_and_stepping(app):
     app.set(solver="cg", maxiter=4)
     app.press("Solver options")
     page.get_by_label("Watch the maps converge").check()
-    app.until(lambda: state.frames and not state.stale and state.display.step is None)
+
+    def has_played():  # asked on the page's thread: from this one, a replay may be about to start
+        return state.frames and not state.stale and state.display.step is None
+
+    app.until(lambda: app.call(has_played))
     assert [frame.iteration for frame in state.frames] == [0, 1, 2, 3, 4]
     app.settle()
     final = app.pictures()
