@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 from cmbexplorer._version import __version__
 
 if TYPE_CHECKING:
-    from cmbexplorer.inference.fitting import fit
+    from cmbexplorer.files.fetching import fetch
+    from cmbexplorer.files.loading import load
+    from cmbexplorer.inference.learning.fitting import fit
     from cmbexplorer.inference.separation import separate
     from cmbexplorer.inference.storage import load_result
-    from cmbexplorer.runs.jobs import submit
+    from cmbexplorer.runs.submission import submit
     from cmbexplorer.runs.sweeps import sweep
-    from cmbexplorer.sky.fetching import fetch
-    from cmbexplorer.sky.loading import load
     from cmbexplorer.sky.model import Model
     from cmbexplorer.sky.observation import Observation
     from cmbexplorer.sky.simulation import simulate
@@ -41,13 +41,13 @@ _HOMES = {
     "Explorer": "ui.explorer",
     "Model": "sky.model",
     "Observation": "sky.observation",
-    "fetch": "sky.fetching",
-    "fit": "inference.fitting",
-    "load": "sky.loading",
+    "fetch": "files.fetching",
+    "fit": "inference.learning.fitting",
+    "load": "files.loading",
     "load_result": "inference.storage",
     "separate": "inference.separation",
     "simulate": "sky.simulation",
-    "submit": "runs.jobs",
+    "submit": "runs.submission",
     "sweep": "runs.sweeps",
 }
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import cmbexplorer as cx
-from cmbexplorer.runs.studies import PAPER_MODEL
+from cmbexplorer.runs.studies.contests import PAPER_MODEL
 from tests.reference import real_sky_score
 
 

@@ -12,8 +12,8 @@ from functools import lru_cache
 
 import cmbexplorer as cx
 from cmbexplorer.runs import budget, service
+from cmbexplorer.runs.options import read_settings
 from cmbexplorer.runs.recipes import Masked, Simulated
-from cmbexplorer.runs.settings import read_settings
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.solvers.registry import SOLVERS
 

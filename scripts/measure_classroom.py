@@ -29,9 +29,9 @@ from tornado.httpclient import AsyncHTTPClient, HTTPRequest
 from tornado.websocket import websocket_connect
 
 import cmbexplorer as cx
-from cmbexplorer.sky.projection import Window
-from cmbexplorer.ui import layers, painting
-from cmbexplorer.ui.settings import Settings
+from cmbexplorer.sphere.projection import Window
+from cmbexplorer.ui.maps import layers, painting
+from cmbexplorer.ui.state.settings import Settings
 
 LEVEL = 6
 HOG = "level=10&sky=white&hits=scan&solver=cg&phi=1e12"  # takes many minutes

@@ -16,8 +16,8 @@ from contextlib import suppress
 import psutil
 
 from cmbexplorer.runs import budget, service
+from cmbexplorer.runs.options import Settings
 from cmbexplorer.runs.recipes import Masked, Simulated
-from cmbexplorer.runs.settings import Settings
 from cmbexplorer.sky.model import Model
 from cmbexplorer.solvers.registry import SOLVERS
 

@@ -9,7 +9,9 @@ PACKAGE = Path(cx.__file__).parent
 LAYERS = [
     {"_version", "checks"},
     {"blas", "compiled", "progress", "threads"},
+    {"sphere"},
     {"sky", "solvers"},
+    {"files"},
     {"plots"},
     {"inference"},
     {"runs"},

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from cmbexplorer.runs.recipes import Masked, Recipe, Simulated
-from cmbexplorer.runs.studies import PAPER_MODEL, PAPER_SKY
+from cmbexplorer.runs.studies.contests import PAPER_MODEL, PAPER_SKY
 from cmbexplorer.sky.model import Model
 
 PHIS = (1.0, 1e2, 1e4, 1e6, 1e8)

@@ -16,10 +16,11 @@ from scipy import fft
 import cmbexplorer as cx
 from cmbexplorer.bench import references
 from cmbexplorer.bench.cases import REFERENCES, Case, Group
+from cmbexplorer.inference.problem import build_system, traits_of
 from cmbexplorer.inference.result import Result
-from cmbexplorer.inference.separation import build_system, traits_of
 from cmbexplorer.progress import UNWATCHED
-from cmbexplorer.runs import memory, service, trials
+from cmbexplorer.runs import memory, service
+from cmbexplorer.runs.studies import trials
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.solvers import registry, spectral

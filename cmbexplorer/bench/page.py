@@ -87,8 +87,8 @@ def serve_plain_page(port: int) -> None:
     import numpy as np
     import panel as pn
 
-    from cmbexplorer.sky.projection import Window, project
     from cmbexplorer.sky.simulation import simulate
+    from cmbexplorer.sphere.projection import Window, project
 
     hv.extension("bokeh")
     truth = simulate(LEVEL).truth

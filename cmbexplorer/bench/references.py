@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from cmbexplorer.compiled import kernel
-from cmbexplorer.solvers import stencil
+from cmbexplorer.solvers.kernels import stencil
 from cmbexplorer.solvers.system import System
 from cmbexplorer.threads import parallel_map
 

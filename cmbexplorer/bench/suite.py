@@ -22,7 +22,7 @@ from cmbexplorer._version import __version__
 from cmbexplorer.bench import cases, targets
 from cmbexplorer.bench.measuring import Overheads, Row, compile_seconds, measure_group
 from cmbexplorer.runs import budget, memory
-from cmbexplorer.runs.settings import Settings
+from cmbexplorer.runs.options import Settings
 from cmbexplorer.solvers.registry import SOLVERS
 from cmbexplorer.threads import thread_count
 

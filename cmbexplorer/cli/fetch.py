@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from cmbexplorer.cli import say
 from cmbexplorer.cli.display import follow
+from cmbexplorer.files.fetching import fetch
 from cmbexplorer.runs import service
-from cmbexplorer.sky.fetching import fetch
 
 
 def run(arguments: Namespace) -> int:

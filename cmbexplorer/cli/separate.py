@@ -8,13 +8,15 @@ from functools import partial
 from cmbexplorer import checks
 from cmbexplorer.cli import UNCONVERGED, complain, say
 from cmbexplorer.cli.display import follow
-from cmbexplorer.inference import parameters, separation, storage, uncertainty
-from cmbexplorer.inference.fit_result import Fit
-from cmbexplorer.inference.fitting import fit
+from cmbexplorer.inference import separation, storage
+from cmbexplorer.inference.learning import parameters
+from cmbexplorer.inference.learning.fit_result import Fit
+from cmbexplorer.inference.learning.fitting import fit
+from cmbexplorer.inference.posterior import uncertainty
 from cmbexplorer.inference.result import Result
 from cmbexplorer.runs import budget, memory, service
+from cmbexplorer.runs.options import format_size, read_settings
 from cmbexplorer.runs.recipes import Loaded, Masked, pinned
-from cmbexplorer.runs.settings import format_size, read_settings
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 

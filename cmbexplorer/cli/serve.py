@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from cmbexplorer import checks
 from cmbexplorer.runs import service
+from cmbexplorer.runs.options import read_settings
 from cmbexplorer.runs.recipes import Loaded
-from cmbexplorer.runs.settings import read_settings
 
 
 def run(arguments: Namespace) -> int:
@@ -19,7 +19,7 @@ def run(arguments: Namespace) -> int:
     if settings.cluster is not None:
         host.cluster(settings.cluster).connect()  # in the background, to be ready for a page
 
-    from cmbexplorer.ui.server import serve
+    from cmbexplorer.ui.hosting.server import serve
 
     serve(port=arguments.port, show=not arguments.no_browser)
     return 0

@@ -19,16 +19,16 @@ import numpy as np
 
 from cmbexplorer import checks
 from cmbexplorer.progress import UNWATCHED, Monitor
-from cmbexplorer.sky.healpix import NamedMaps, from_faces
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.sky.spectra import SOURCES
+from cmbexplorer.sphere.healpix import NamedMaps, from_faces
 
 if TYPE_CHECKING:
     import holoviews as hv
 
-    from cmbexplorer.inference.power import Spectra
-    from cmbexplorer.inference.uncertainty import Deviation
+    from cmbexplorer.inference.diagnostics.power import Spectra
+    from cmbexplorer.inference.posterior.uncertainty import Deviation
 
 SAVE_SAMPLES_UP_TO_LEVEL = 8
 
@@ -160,7 +160,7 @@ class Result:
     @property
     def std_is_quick(self) -> bool:
         """Whether `std` is there, or cheap enough to compute unasked."""
-        from cmbexplorer.inference.uncertainty import is_spectral
+        from cmbexplorer.inference.posterior.uncertainty import is_spectral
 
         if self.has_std or self.obs is None:
             return self.has_std
@@ -178,7 +178,7 @@ class Result:
         seed
             Of the samples; 0 by default.
         """
-        from cmbexplorer.inference import uncertainty
+        from cmbexplorer.inference.posterior import uncertainty
 
         if self.deviation is None or error is not None or seed is not None:
             if self.learned and self.learned["integrated"]:
@@ -195,7 +195,7 @@ class Result:
 
     def sample(self, seed: int = 0, *, monitor: Monitor = UNWATCHED) -> NamedMaps:
         """Return a draw from the posterior: a constrained realisation, which also fills a mask."""
-        from cmbexplorer.inference.sampling import fluctuation
+        from cmbexplorer.inference.posterior.sampling import fluctuation
 
         faces = fluctuation(self._observation("A sample"), self.model, seed, monitor=monitor)
         faces += self.faces
@@ -203,14 +203,14 @@ class Result:
 
     def chi_square(self) -> np.ndarray:
         """Return each pixel's sum over channels of residual² / variance; NaN without data."""
-        from cmbexplorer.inference.diagnostics import chi_square
+        from cmbexplorer.inference.diagnostics.misfit import chi_square
 
         faces = chi_square(self._observation("χ²"), self.model, self.faces)
         return from_faces(faces, nest=self.nest)
 
     def channel_residuals(self) -> np.ndarray:
         """Return the data less the sum of the sources: (channels, pixels), NaN without data."""
-        from cmbexplorer.inference.diagnostics import channel_residuals
+        from cmbexplorer.inference.diagnostics.misfit import channel_residuals
 
         faces = channel_residuals(self._observation("A residual map"), self.model, self.faces)
         return from_faces(faces, nest=self.nest)
@@ -227,7 +227,7 @@ class Result:
 
         `galactic_cut` also leaves out the pixels below that |b|, in degrees.
         """
-        from cmbexplorer.inference.power import power_spectra
+        from cmbexplorer.inference.diagnostics.power import power_spectra
 
         return power_spectra(self, source, lmax=lmax, galactic_cut=galactic_cut, monitor=monitor)
 
@@ -239,14 +239,14 @@ class Result:
         Its weights are those of least variance at |b| ≥ `galactic_cut` degrees, for the `channels`
         with these indices (by default all).
         """
-        from cmbexplorer.inference.baselines import ilc
+        from cmbexplorer.inference.diagnostics.baselines import ilc
 
         found = ilc(self._observation("An ILC"), channels=channels, galactic_cut=galactic_cut)
         return from_faces(found.faces, nest=self.nest)
 
     def least_squares(self) -> NamedMaps:
         """Return the sources of the same data and spectra with no prior, for comparison."""
-        from cmbexplorer.inference.baselines import least_squares
+        from cmbexplorer.inference.diagnostics.baselines import least_squares
 
         faces = least_squares(self._observation("Least squares"), self.model)
         return NamedMaps(self.model.sources, faces, nest=self.nest)

@@ -20,12 +20,12 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from cmbexplorer._version import __version__
+from cmbexplorer.inference.posterior.uncertainty import Deviation
 from cmbexplorer.inference.result import Result
-from cmbexplorer.inference.uncertainty import Deviation
 from cmbexplorer.progress import UNWATCHED, Monitor
-from cmbexplorer.sky import healpix
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.spectra import SOURCES
+from cmbexplorer.sphere import healpix
 
 FORMAT = 1
 _HISTORIES = ("residuals", "paper_residuals", "times")

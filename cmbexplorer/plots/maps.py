@@ -6,7 +6,7 @@ from bokeh import palettes
 
 from cmbexplorer import checks
 from cmbexplorer.plots import backend
-from cmbexplorer.sky import projection
+from cmbexplorer.sphere import projection
 
 PLANE = [hv.Dimension("mollweide_x"), hv.Dimension("mollweide_y")]
 PEAKED = 20  # times the median, from which the brightest parts ask for logarithmic colours

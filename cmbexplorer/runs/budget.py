@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from cmbexplorer.runs import local, memory
+from cmbexplorer.runs import memory
+from cmbexplorer.runs.dask import local
+from cmbexplorer.runs.options import Settings, format_size
 from cmbexplorer.runs.recipes import Outline
-from cmbexplorer.runs.settings import Settings, format_size
 from cmbexplorer.sky.model import Model
 from cmbexplorer.solvers import registry
 from cmbexplorer.solvers.system import Traits

@@ -11,7 +11,7 @@ from typing import Any
 from cmbexplorer.progress import Monitor
 from cmbexplorer.runs import memory
 from cmbexplorer.runs.job import Job
-from cmbexplorer.runs.settings import format_size
+from cmbexplorer.runs.options import format_size
 from cmbexplorer.threads import thread_count
 
 TICK = 0.1  # seconds between samples of memory, and between calls to a job's listener

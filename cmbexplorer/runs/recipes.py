@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any, cast
 
 from cmbexplorer import checks
+from cmbexplorer.files.description import Description, describe
+from cmbexplorer.files.loading import load
 from cmbexplorer.progress import Monitor
-from cmbexplorer.sky.description import Description, describe
-from cmbexplorer.sky.healpix import MAX_LEVEL
 from cmbexplorer.sky.instruments import INSTRUMENTS
-from cmbexplorer.sky.loading import load
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.sky.simulation import simulate
 from cmbexplorer.solvers.system import noise_kind
+from cmbexplorer.sphere.healpix import MAX_LEVEL
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ from typing import Any, TypeGuard, TypeVar
 from cmbexplorer.inference import separation
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import UNWATCHED, Monitor
-from cmbexplorer.runs import budget, remote
+from cmbexplorer.runs import budget
 from cmbexplorer.runs.cache import SkyCache
-from cmbexplorer.runs.cluster import Cluster, Worker
+from cmbexplorer.runs.dask import remote
+from cmbexplorer.runs.dask.cluster import Cluster, Worker
 from cmbexplorer.runs.job import Job
+from cmbexplorer.runs.options import Settings, read_settings
 from cmbexplorer.runs.queue import Owner, Queue, Ticket
 from cmbexplorer.runs.recipes import Given, Masked, Recipe, outline_of, pinned
-from cmbexplorer.runs.settings import Settings, read_settings
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.solvers import driver

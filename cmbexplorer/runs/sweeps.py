@@ -8,10 +8,10 @@ from cmbexplorer.inference import separation
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import Monitor
 from cmbexplorer.runs import budget, service
+from cmbexplorer.runs.dask.remote import Watch
 from cmbexplorer.runs.job import Job
-from cmbexplorer.runs.jobs import launch
 from cmbexplorer.runs.recipes import outline_of
-from cmbexplorer.runs.remote import Watch
+from cmbexplorer.runs.submission import launch
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.threads import parallel_map

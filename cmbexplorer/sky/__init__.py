@@ -1,1 +1,1 @@
-"""What was observed: HEALPix layout, instruments, source spectra, simulation and map files."""
+"""What is observed and assumed: observations, instruments, spectra, models and simulation."""

@@ -12,9 +12,9 @@ from functools import lru_cache
 import numpy as np
 
 from cmbexplorer.progress import UNWATCHED, Monitor
-from cmbexplorer.sky import healpix
 from cmbexplorer.sky.cmb_spectrum import lcdm
-from cmbexplorer.sky.harmonics import gaussian_field
+from cmbexplorer.sphere import healpix
+from cmbexplorer.sphere.harmonics import gaussian_field
 from cmbexplorer.threads import parallel_map
 
 NAMES = ("cmb", "synchrotron", "dust", "free-free")

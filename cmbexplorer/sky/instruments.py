@@ -6,7 +6,7 @@ A new band takes one entry in `BANDS`, and a new instrument one in `INSTRUMENTS`
 import math
 from dataclasses import dataclass
 
-from cmbexplorer.sky import healpix
+from cmbexplorer.sphere import healpix
 
 
 @dataclass(frozen=True)

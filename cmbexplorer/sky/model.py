@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmbexplorer import checks
-from cmbexplorer.sky.spectra import CONVENTIONS, SOURCES
+from cmbexplorer.sky.spectra import CONVENTIONS, PAPER_SOURCES, SOURCES
 
 GEOMETRIES = ("faces", "sphere")
 MAX_FREQUENCY = 5000.0  # GHz
@@ -42,13 +42,13 @@ class Model:
     dust_temperature: float = 18.1
     convention: str = "physical"
     geometry: str = "faces"
-    sources: tuple[str, ...] = tuple(SOURCES)
+    sources: tuple[str, ...] = PAPER_SOURCES
 
     def __post_init__(self) -> None:
         checks.choice("convention", self.convention, CONVENTIONS)
         checks.choice("geometry", self.geometry, GEOMETRIES)
         names = [self.sources] if isinstance(self.sources, str) else self.sources
-        sources = tuple(checks.choice("source", name, SOURCES) for name in names)
+        sources = tuple(checks.choice("source", name, PAPER_SOURCES) for name in names)
         if not sources or len(set(sources)) < len(sources):
             raise ValueError(f"sources must name at least one source, each once, not {sources}.")
         checked = {

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmbexplorer import checks
-from cmbexplorer.sky import healpix
 from cmbexplorer.sky.model import checked_frequencies
+from cmbexplorer.sphere import healpix
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.fft import dctn, idctn
 
 from cmbexplorer.progress import Monitor
-from cmbexplorer.sky import healpix
+from cmbexplorer.sphere import healpix
 
 _TOLERANCE = 1e-9  # of the residual on the sphere, which takes about 20 iterations
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from cmbexplorer import checks
 from cmbexplorer.progress import UNWATCHED, Monitor
-from cmbexplorer.sky import galaxy, healpix, prior
+from cmbexplorer.sky import galaxy, prior
 from cmbexplorer.sky.instruments import INSTRUMENTS
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.sky.spectra import SOURCES
+from cmbexplorer.sphere import healpix
 from cmbexplorer.threads import parallel_map
 
 HITS = ("uniform", "scan")

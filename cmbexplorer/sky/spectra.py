@@ -60,6 +60,7 @@ class Source:
     spectrum: Callable[[np.ndarray, Parameters], np.ndarray]
 
 
+PAPER_SOURCES = ("cmb", "synchrotron", "dust", "free-free")
 SOURCES = {
     "cmb": Source("CMB", lambda nu, _: np.ones_like(nu)),
     "synchrotron": Source("Synchrotron", lambda nu, p: _power_law(nu, p.kappa_s, p)),

@@ -6,8 +6,10 @@ Only the stopping rule departs from the paper: see `accuracy`.
 import numpy as np
 
 from cmbexplorer.compiled import kernel
-from cmbexplorer.solvers import accuracy, grids, vectors
-from cmbexplorer.solvers.stencil import borders_of, squared_row
+from cmbexplorer.solvers import accuracy, grids
+from cmbexplorer.solvers.kernels import vectors
+from cmbexplorer.solvers.kernels.stencil import borders_of, squared_row
+from cmbexplorer.solvers.kernels.vectors import add_scaled, dot
 from cmbexplorer.solvers.system import (
     Check,
     Solver,
@@ -19,7 +21,6 @@ from cmbexplorer.solvers.system import (
     right_hand_side,
     zeros,
 )
-from cmbexplorer.solvers.vectors import add_scaled, dot
 
 
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:

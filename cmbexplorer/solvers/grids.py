@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from cmbexplorer.solvers import grid_kernels as kernels
-from cmbexplorer.solvers import stencil, vectors
+from cmbexplorer.solvers.kernels import relaxation as kernels
+from cmbexplorer.solvers.kernels import stencil, vectors
 from cmbexplorer.solvers.scratch import Allocator
 from cmbexplorer.solvers.system import (
     EPSILON,

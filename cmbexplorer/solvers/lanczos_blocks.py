@@ -7,9 +7,9 @@ pass repeats the first bit for bit, even after the blocks have lost their orthog
 import numpy as np
 
 from cmbexplorer.compiled import kernel
-from cmbexplorer.solvers.stencil import borders_of, squared_row
+from cmbexplorer.solvers.kernels.stencil import borders_of, squared_row
+from cmbexplorer.solvers.kernels.vectors import add_scaled, dot
 from cmbexplorer.solvers.system import EPSILON, LAPLACIAN_BOUND, Check, System, least_squares, mix
-from cmbexplorer.solvers.vectors import add_scaled, dot
 
 WELL_SCALED = 1e-3  # one orthogonalisation is enough unless a block shrinks by more than this
 

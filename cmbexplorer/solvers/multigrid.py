@@ -8,7 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cmbexplorer.solvers import accuracy, grid_kernels, grids, vectors
+from cmbexplorer.solvers import accuracy, grids
+from cmbexplorer.solvers.kernels import relaxation, vectors
 from cmbexplorer.solvers.scratch import Allocator
 from cmbexplorer.solvers.system import (
     Check,
@@ -33,7 +34,7 @@ def _preconditioned_cg(
     yield True
     while True:
         q = z  # z is not needed again before the next cycle
-        pq = grid_kernels.apply(p, cycle.blocks, cycle.borders, q)
+        pq = relaxation.apply(p, cycle.blocks, cycle.borders, q)
         if not (rz > 0 and pq > 0):
             return
         vectors.advance(x, r, rz / pq, p, q)

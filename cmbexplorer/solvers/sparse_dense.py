@@ -13,7 +13,8 @@ from tempfile import TemporaryFile
 
 import numpy as np
 
-from cmbexplorer.solvers import accuracy, stencil, superlu
+from cmbexplorer.solvers import accuracy, superlu
+from cmbexplorer.solvers.kernels import stencil
 from cmbexplorer.solvers.system import (
     Check,
     Solver,

@@ -6,7 +6,8 @@ from functools import lru_cache
 import ducc0
 import numpy as np
 
-from cmbexplorer.solvers import accuracy, columns, polynomial
+from cmbexplorer.solvers import accuracy
+from cmbexplorer.solvers.kernels import columns, polynomial
 from cmbexplorer.solvers.system import (
     LAPLACIAN_BOUND,
     Check,

@@ -8,14 +8,14 @@ import panel as pn
 import param
 from panel.viewable import Viewer
 
-from cmbexplorer.runs.settings import format_size
+from cmbexplorer.runs.options import format_size
 from cmbexplorer.sky.instruments import INSTRUMENTS
 from cmbexplorer.sky.simulation import SKIES
-from cmbexplorer.sky.spectra import SOURCES
+from cmbexplorer.sky.spectra import PAPER_SOURCES, SOURCES
 from cmbexplorer.solvers.registry import SOLVERS
-from cmbexplorer.ui import inputs, style
-from cmbexplorer.ui.settings import DATA, Settings
-from cmbexplorer.ui.state import State
+from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.settings import DATA, Settings
+from cmbexplorer.ui.widgets import inputs, style
 
 PHI_SPAN = (1e-2, 1e8)
 UNFOLDING = 0.1  # seconds for the browser to draw a fold, before it is scrolled to
@@ -131,9 +131,9 @@ class Controls(Viewer):
 
         sliders = [
             inputs.Slider(
-                f"φ {source.label}", PHI_SPAN, step=None, on_release=partial(release, name)
+                f"φ {SOURCES[name].label}", PHI_SPAN, step=None, on_release=partial(release, name)
             )
-            for name, source in SOURCES.items()
+            for name in PAPER_SOURCES
         ]
 
         def show(phis: tuple[float, ...]) -> None:
@@ -166,7 +166,7 @@ class Controls(Viewer):
         ]
 
     def _model_controls(self) -> list[pn.viewable.Viewable]:
-        labels = {source.label: name for name, source in SOURCES.items()}
+        labels = {SOURCES[name].label: name for name in PAPER_SOURCES}
         sources = pn.widgets.CheckBoxGroup(options=labels, css_classes=["sources"])
         inputs.follow(self.settings, "sources", lambda names: sources.param.update(value=[*names]))
         sources.param.watch(partial(self._take, "sources", list), "value")

@@ -10,9 +10,9 @@ from bokeh.plotting import figure
 from panel.viewable import Viewer
 
 from cmbexplorer.plots import colours
-from cmbexplorer.ui import inputs, style
-from cmbexplorer.ui.background import AFTER_THE_MAPS
-from cmbexplorer.ui.state import State
+from cmbexplorer.ui.state.background import AFTER_THE_MAPS
+from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.widgets import inputs, style
 
 FLOOR = 1e-16  # a residual of zero has no place on a logarithmic axis
 MAX_POINTS = 400

@@ -13,16 +13,19 @@ from cmbexplorer.checks import in_notebook
 from cmbexplorer.inference.result import Result
 from cmbexplorer.runs.recipes import Given, Loaded
 from cmbexplorer.sky.observation import Observation
-from cmbexplorer.ui import frame, inputs, links, notebook, style, tabs
+from cmbexplorer.ui import layout
 from cmbexplorer.ui.controls import Controls
 from cmbexplorer.ui.convergence import Convergence
 from cmbexplorer.ui.export import Export
-from cmbexplorer.ui.maps import Maps
-from cmbexplorer.ui.script import python_script
-from cmbexplorer.ui.settings import Settings
-from cmbexplorer.ui.state import State
+from cmbexplorer.ui.hosting import notebook
+from cmbexplorer.ui.maps.canvas import Maps
+from cmbexplorer.ui.maps.stepper import Stepper
+from cmbexplorer.ui.state import links, tabs
+from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.script import python_script
+from cmbexplorer.ui.state.settings import Settings
 from cmbexplorer.ui.status import StatusLine
-from cmbexplorer.ui.stepper import Stepper
+from cmbexplorer.ui.widgets import inputs, style
 
 
 class Explorer(Viewer):
@@ -118,19 +121,19 @@ class Explorer(Viewer):
         state, canvas = self.state, self.maps.canvas
         main = style.box(
             "main",
-            frame.toolbar(state),
+            layout.toolbar(state),
             StatusLine(state),
             canvas,
             self._stepper,
-            frame.tab_bar(state),
-            frame.place(state, "tab"),
+            layout.tab_bar(state),
+            layout.place(state, "tab"),
         )
         shell = style.box(
             "shell",
-            frame.heading(state, Export(state, lambda: canvas.send(save=True))),
+            layout.heading(state, Export(state, lambda: canvas.send(save=True))),
             style.box("side", Controls(state), Convergence(state)),
             main,
-            frame.place(state, "aside"),
+            layout.place(state, "aside"),
         )
         page = style.box("page", shell)
         host = "embedded" if in_notebook() and not state.inbox.document else "served"

@@ -11,9 +11,10 @@ from panel.custom import JSComponent
 
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import Monitor
-from cmbexplorer.ui import layers, style
-from cmbexplorer.ui.script import python_script
-from cmbexplorer.ui.state import State
+from cmbexplorer.ui.maps import layers
+from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.script import python_script
+from cmbexplorer.ui.widgets import style
 
 CHUNK = 4 * 2**20  # bytes of a file that are on their way to the browser at one time
 

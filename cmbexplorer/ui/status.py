@@ -7,8 +7,8 @@ from panel.custom import JSComponent
 
 from cmbexplorer.inference.result import Result
 from cmbexplorer.runs.job import Status
-from cmbexplorer.ui import kit, style
-from cmbexplorer.ui.state import State
+from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.widgets import style, view_parts
 
 # The lanes whose progress the line shows, in order of precedence, and what each is doing.
 LANES = {"solve": "Solving", "download": "Writing the file", "layer": "Computing the layer"}
@@ -88,7 +88,7 @@ def _summary(result: Result, solved: dict[str, Any]) -> str:
     parts = [
         solver + (" on the cluster" if solved["on_cluster"] and not solved["watch"] else ""),
         f"{result.iterations} iteration{'s' * (result.iterations != 1)}",
-        kit.duration(result.seconds, 2),
+        view_parts.duration(result.seconds, 2),
         f"level {result.level}, {result.faces[0].size:,} pixels",
     ]
     if not result.converged:

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import cmbexplorer as cx
-from cmbexplorer.sky import healpix
 from cmbexplorer.solvers import registry
 from cmbexplorer.solvers.system import Traits
+from cmbexplorer.sphere import healpix
 from tests.reference import laplacian
 
 

@@ -6,7 +6,7 @@ from bokeh.models import ColorBar, LogColorMapper, LogScale
 
 from cmbexplorer.plots.curves import power_spectra, residual_curves
 from cmbexplorer.plots.maps import sky_map
-from cmbexplorer.sky import healpix
+from cmbexplorer.sphere import healpix
 
 
 def coordinates(n=32):

@@ -1,7 +1,7 @@
 import pytest
 
 from cmbexplorer.runs import service
-from cmbexplorer.runs.settings import Settings
+from cmbexplorer.runs.options import Settings
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ import pytest
 
 import cmbexplorer as cx
 from cmbexplorer.runs import budget, memory
+from cmbexplorer.runs.options import Settings, parse_size, read_settings
 from cmbexplorer.runs.recipes import Masked, Outline, Simulated, outline_of
-from cmbexplorer.runs.settings import Settings, parse_size, read_settings
 
 
 @pytest.mark.parametrize("hits", ["uniform", "scan"])

@@ -7,10 +7,10 @@ from scipy import stats
 
 import cmbexplorer as cx
 from cmbexplorer.progress import Monitor
-from cmbexplorer.sky import healpix
 from cmbexplorer.sky.cmb_spectrum import lcdm
 from cmbexplorer.sky.instruments import INSTRUMENTS
 from cmbexplorer.sky.simulation import SKIES
+from cmbexplorer.sphere import healpix
 from tests.reference import inverse_variance, laplacian
 
 

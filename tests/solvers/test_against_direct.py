@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cmbexplorer as cx
-from cmbexplorer.inference.separation import traits_of
+from cmbexplorer.inference.problem import traits_of
 from cmbexplorer.solvers.registry import SOLVERS
 from tests.reference import direct_solve, source_errors
 

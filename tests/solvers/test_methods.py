@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import cmbexplorer as cx
-from cmbexplorer.inference.separation import build_system
-from cmbexplorer.sky import healpix
-from cmbexplorer.solvers import driver, grids, polynomial, spectral, stencil
+from cmbexplorer.inference.problem import build_system
+from cmbexplorer.solvers import driver, grids, spectral
+from cmbexplorer.solvers.kernels import polynomial, stencil
 from cmbexplorer.solvers.registry import SOLVERS
+from cmbexplorer.sphere import healpix
 from tests.reference import assemble, direct_solve, laplacian, source_errors
 
 

@@ -14,10 +14,10 @@ from playwright.sync_api import expect, sync_playwright
 
 from cmbexplorer.bench.browser import launch_chromium
 from cmbexplorer.runs import service
-from cmbexplorer.runs.settings import Settings
+from cmbexplorer.runs.options import Settings
 from cmbexplorer.ui.explorer import Explorer
-from cmbexplorer.ui.server import make_server
-from cmbexplorer.ui.state import State
+from cmbexplorer.ui.hosting.server import make_server
+from cmbexplorer.ui.state.current import State
 from tests.ui.support import PATIENCE, Browsed
 
 expect.set_options(timeout=1000 * PATIENCE)

@@ -17,7 +17,7 @@ import cmbexplorer as cx
 from cmbexplorer.bench.browser import server_process
 from cmbexplorer.runs.recipes import Given
 from cmbexplorer.ui import export
-from cmbexplorer.ui.server import make_server
+from cmbexplorer.ui.hosting.server import make_server
 from tests.ui.support import ENDLESS
 
 
@@ -176,7 +176,7 @@ def test_a_slow_layer_can_be_cancelled(app, monkeypatch):
             monitor.stage("Sampling", 0.5)
             time.sleep(0.02)
 
-    monkeypatch.setattr("cmbexplorer.ui.layers.compute", endless)
+    monkeypatch.setattr("cmbexplorer.ui.maps.layers.compute", endless)
     app.press("Std. dev.")
     expect(app.status).to_contain_text("Sampling")
     expect(app.page.get_by_text("Out of date")).to_have_count(4)

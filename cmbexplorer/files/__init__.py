@@ -1,0 +1,1 @@
+"""FITS and sky files in, results out, and downloads."""

@@ -1,0 +1,283 @@
+"""What a sky file, a folder or a list of files holds, from the headers alone."""
+
+import os
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Union
+
+from cmbexplorer import checks
+from cmbexplorer.files import products
+from cmbexplorer.files.access import Access, ForbiddenError
+from cmbexplorer.files.mapfile import Header, NotAMapError, read_header
+from cmbexplorer.files.reading import Reading, read_channel, read_mask
+from cmbexplorer.files.skyfile import Entry, SkyFile, checked_values, has_channels, read_sky_file
+from cmbexplorer.sphere import healpix
+
+DEFAULT_MAX_LEVEL = 10
+UNIDENTIFIED = "neither its header nor its name gives a frequency (a sky file can)"
+
+Name = str | os.PathLike[str]
+Source = Union[Name, Iterable[Name], "Description"]
+
+
+@dataclass(frozen=True)
+class Description:
+    """What was understood of a sky, before any pixel is read. `load` accepts it.
+
+    It is hashable, and differs from an earlier one if a file has changed in between.
+
+    Attributes
+    ----------
+    name
+        A title.
+    channels, mask
+        A `Reading` of each frequency map, and of the mask if there is one.
+    passed_over
+        The name of each file that is left out, and the reason.
+    sky_file
+        The sky file that listed the maps, if one did.
+    access
+        The root and the size limit under which it was made, which loading keeps to.
+    """
+
+    name: str
+    channels: tuple[Reading, ...]
+    mask: Reading | None = None
+    passed_over: tuple[tuple[str, str], ...] = ()
+    sky_file: Path | None = None
+    access: Access = Access()  # noqa: RUF009 (it is frozen)
+
+    @property
+    def readings(self) -> tuple[Reading, ...]:
+        """The channels, and then the mask."""
+        return (*self.channels, self.mask) if self.mask else self.channels
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every map that loading reads, the mask included."""
+        return tuple(dict.fromkeys(r.header.path for r in self.readings if r.header))
+
+    @property
+    def problems(self) -> list[str]:
+        """Everything that stands in the way of loading."""
+        problems = [reading.problem for reading in self.readings if reading.problem]
+        if not self.channels:
+            reasons = [f"Passed over {name}: {reason}." for name, reason in self.passed_over]
+            return [f"There is no frequency map in {self.name}.", *reasons]
+        seen = set()
+        for channel in self.channels:
+            if channel.header and (place := (channel.header.path, channel.column)) in seen:
+                problems.append(f"{channel.file} is listed twice: remove one of the two.")
+            elif channel.header:
+                seen.add(place)
+        return problems
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What is taken for granted, with the channels that share an assumption in one sentence."""
+        labelled = [(channel.label, channel) for channel in self.channels]
+        labelled += [("The mask", self.mask)] if self.mask else []
+        pairs = [(label, text) for label, reading in labelled for text in reading.assumptions]
+        return grouped_notes(pairs, [channel.label for channel in self.channels])
+
+    @property
+    def max_level(self) -> int:
+        """The finest level that can be loaded: that of the coarsest channel."""
+        nside = min((channel.nside for channel in self.channels if channel.nside), default=1)
+        return min(nside.bit_length() - 1, healpix.MAX_LEVEL)
+
+    @property
+    def default_level(self) -> int:
+        """The level that is loaded unless another is asked for."""
+        return min(self.max_level, DEFAULT_MAX_LEVEL)
+
+    @property
+    def uneven_noise(self) -> bool:
+        """Whether the headers show that the weights will differ from pixel to pixel."""
+        return bool(self.mask) or any(
+            (channel.noise_model and channel.noise_model.column)
+            or (channel.header and channel.header.index)
+            for channel in self.channels
+        )
+
+    def edit(self, index: int, **changes: Any) -> "Description":
+        """Return a copy in which a channel has these lines of a sky file. None removes a line."""
+        channels = list(self.channels)
+        old = channels[checks.integer("index", index, 0, len(channels) - 1)]
+        values = checked_values(changes)
+        if "file" in values:
+            raise ValueError("A channel's file cannot be edited: describe the other file.")
+        if old.header:
+            channels[index] = read_channel(replace(old.entry, **values), old.header)
+        return replace(self, channels=tuple(channels))
+
+    def without(self, index: int) -> "Description":
+        """Return a copy without one channel."""
+        channels = list(self.channels)
+        left = channels.pop(checks.integer("index", index, 0, len(channels) - 1))
+        passed_over = (*self.passed_over, (left.file, "it was left out by choice"))
+        return replace(self, channels=tuple(channels), passed_over=passed_over)
+
+    def to_toml(self) -> str:
+        """Return a sky file for these maps, edits included, to be saved in their folder."""
+        entries = tuple(channel.entry for channel in self.channels)
+        return SkyFile(self.name, entries, self.mask.entry if self.mask else None).to_toml()
+
+
+def describe(
+    source: Source, *, root: Name | None = None, max_bytes: int | None = None
+) -> Description:
+    """Read the headers of a sky. The arguments are those of `load`.
+
+    What is wrong with one map becomes that channel's `problem`. A fault in the sky file, a path
+    outside the root or a size over the limit raises `ValueError`.
+    """
+    access = Access.checked(root, max_bytes)
+    if isinstance(source, Description):
+        old = source.access
+        access = Access(access.root or old.root, access.max_bytes or old.max_bytes)
+        description = replace(source, access=access)
+    elif isinstance(source, Iterable) and not isinstance(source, str | bytes):
+        description = _of_paths(list(source), access)
+    else:
+        description = _of_paths([source], access)
+    sizes = {r.header.path: r.header.nbytes for r in description.readings if r.header}
+    access.check_size("This sky", sum(sizes.values()))
+    return description
+
+
+def grouped_notes(pairs: Iterable[tuple[str, str]], channels: list[str]) -> tuple[str, ...]:
+    """Return one sentence for each remark among (label, remark), naming whom it concerns."""
+    subjects: dict[str, list[str]] = {}
+    for label, remark in pairs:
+        subjects.setdefault(remark, []).append(label)
+    notes = []
+    for remark, labels in subjects.items():
+        if len(channels) > 1 and labels[: len(channels)] == channels:
+            labels = ["Every channel", *labels[len(channels) :]]
+        notes.append(f"{', '.join(labels)}: {remark}.")
+    return tuple(notes)
+
+
+def is_fits(path: Path) -> bool:
+    """Whether a file is named as a FITS file."""
+    return bool(re.search(r"\.(fits?|fts)(\.gz)?$", path.name.lower()))
+
+
+def _of_paths(names: list[Any], access: Access) -> Description:
+    if not names or not all(isinstance(name, str | os.PathLike) for name in names):
+        raise ValueError(
+            "A sky is the path of a sky file or a folder, or a list of paths of FITS files, not "
+            f"{repr(names[0] if len(names) == 1 else names)[:80]}."
+        )
+    paths = [access.locate(name) for name in names]
+    if len(paths) == 1 and paths[0].is_dir():
+        return _of_folder(paths[0], access)
+    if len(paths) == 1 and not is_fits(paths[0]):
+        with access.open(paths[0]) as file:
+            if file.read(9) != b"SIMPLE  =":
+                return _of_sky_file(paths[0], [], access)
+    folder = Path(os.path.commonpath([path.parent for path in paths]))
+    if sky_file := _sky_file_among(paths, access):
+        return _of_sky_file(sky_file, paths, access)
+    return _of_maps(folder, paths, access, listed=True)
+
+
+def _of_folder(folder: Path, access: Access) -> Description:
+    try:
+        found = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    except OSError as error:
+        raise ValueError(f"Cannot read the folder {folder.name}: {error.strerror}.") from None
+    paths, passed_over = [], []
+    for path in found:
+        try:
+            paths.append(access.locate(path))
+        except ForbiddenError:
+            passed_over.append((path.name, "it is a link out of the folder that may be read"))
+        except ValueError:
+            passed_over.append((path.name, "it is a broken link"))
+    paths = [path for path in paths if not path.is_dir()]
+    if sky_file := _sky_file_among(paths, access):
+        description = _of_sky_file(sky_file, paths, access)
+    else:
+        description = _of_maps(folder, paths, access, listed=False)
+    return replace(description, passed_over=(*description.passed_over, *passed_over))
+
+
+def _sky_file_among(paths: list[Path], access: Access) -> Path | None:
+    found = [p for p in paths if p.suffix.lower() == ".toml" and has_channels(p, access)]
+    if len(found) > 1:
+        names = ", ".join(path.name for path in found)
+        raise ValueError(f"There are several sky files ({names}): name the one to load.")
+    return found[0] if found else None
+
+
+def _of_sky_file(path: Path, others: list[Path], access: Access) -> Description:
+    sky = read_sky_file(path, access)
+
+    def read(entry: Entry, reader: Callable[[Entry, Header], Reading]) -> Reading:
+        try:
+            return reader(entry, read_header(access.locate(entry.file, path.parent), access))
+        except ForbiddenError:
+            raise
+        except ValueError as error:
+            return Reading(entry, problem=str(error))
+
+    channels = _by_frequency(read(entry, read_channel) for entry in sky.channels)
+    mask = read(sky.mask, read_mask) if sky.mask else None
+    description = Description(sky.name or path.stem, channels, mask, (), path, access)
+    used = {path.name, *(reading.file for reading in description.readings)}
+    reason = f"the sky file {path.name} does not list it"
+    return replace(
+        description, passed_over=tuple((p.name, reason) for p in others if p.name not in used)
+    )
+
+
+def _of_maps(folder: Path, paths: list[Path], access: Access, *, listed: bool) -> Description:
+    """Describe files with no sky file. Those that the user `listed` are all meant as maps."""
+    channels, passed_over = [], []
+    for path in paths:
+        entry = Entry(path.relative_to(folder).as_posix())
+        if not listed and not is_fits(path):
+            passed_over.append((path.name, "it is not named as a FITS file"))
+            continue
+        try:
+            header = read_header(path, access)
+        except ForbiddenError:
+            raise
+        except ValueError as error:
+            # A damaged file could be any band, and a sky that lacks one unnoticed is wrong.
+            if listed or products.band_of_name(path.name) or not isinstance(error, NotAMapError):
+                channels.append(Reading(entry, problem=str(error)))
+            else:
+                passed_over.append((path.name, "it is not a HEALPix map"))
+            continue
+        reading = read_channel(entry, header)
+        if reason := products.why_no_frequency_map(header):
+            passed_over.append((path.name, reason))
+        elif reading.frequency or listed:
+            channels.append(reading)
+        else:
+            passed_over.append((path.name, UNIDENTIFIED))
+    if not listed:
+        channels = [_flag_twins(channel, channels) for channel in channels]
+    name = paths[0].name if listed and len(paths) == 1 else folder.resolve().name
+    return Description(name, _by_frequency(channels), None, tuple(passed_over), None, access)
+
+
+def _flag_twins(channel: Reading, channels: list[Reading]) -> Reading:
+    """Refuse a second map of a band in a folder: it is most often the same data again."""
+    first = next(other for other in channels if other.frequency == channel.frequency)
+    if first is channel or not channel.frequency:
+        return channel
+    twin = (
+        f"{channel.file} and {first.file} are both {channel.label}. Keep one in the folder, or "
+        "choose with a list of files or a sky file."
+    )
+    return replace(channel, problem=f"{twin} {channel.problem or ''}".strip())
+
+
+def _by_frequency(channels: Iterable[Reading]) -> tuple[Reading, ...]:
+    return tuple(sorted(channels, key=lambda c: (c.frequency or float("inf"), c.entry.file)))

@@ -1,0 +1,1 @@
+"""The evidence, and the fit of the paper's model that maximises it."""

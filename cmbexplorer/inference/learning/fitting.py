@@ -1,0 +1,98 @@
+"""Learn the model's parameters from the data, by maximising the evidence."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+
+from cmbexplorer import checks
+from cmbexplorer.blas import one_blas_thread
+from cmbexplorer.inference.learning import modes, parameters
+from cmbexplorer.inference.learning.climbing import Landscape, Peak, climb, flags
+from cmbexplorer.inference.learning.evidence import Evidence
+from cmbexplorer.inference.learning.fit_result import Fit
+from cmbexplorer.inference.problem import check_problem
+from cmbexplorer.progress import UNWATCHED, Monitor
+from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.observation import Observation
+
+# Synchrotron and free-free can trade places, which makes other peaks near κs = −2.14. So the climb
+# starts again from these, on the steep side.
+RESTARTS = (-3.3, -2.7)
+TIE_GAIN = 10.0  # three ties raise the log evidence this much by chance in 1 sky of 6000
+
+
+@one_blas_thread()
+def fit(
+    obs: Observation,
+    model: Model | None = None,
+    free: str | Iterable[str] = ("phi", "kappa_s", "kappa_d"),
+    galactic_cut: float = 0.0,
+    *,
+    monitor: Monitor = UNWATCHED,
+) -> Fit:
+    """Return the parameters that maximise the evidence, with their errors.
+
+    When every φ and a spectral parameter are free, and the foregrounds prove to be correlated,
+    the evidence allows for that, and ``fit.notes`` says so.
+
+    Parameters
+    ----------
+    obs
+        The sky.
+    model
+        Holds the fixed parameters, and a start for the free ones; by default ``Model()``.
+    free
+        Any of "phi" (one for each source), "kappa_s", "kappa_d", "dust_temperature" and "noise"
+        (a factor on every sigma); or the φ of one source, as in "phi_cmb".
+    galactic_cut
+        Learn only from |b| of at least this many degrees. Separations still use the whole sky.
+    monitor
+        Hears of progress, and can cancel. Without one, ``fit.warnings`` are issued as warnings.
+    """
+    model = Model() if model is None else model
+    check_problem(obs, model)
+    names = parameters.expand(free, model)
+    cut = checks.number("galactic_cut", galactic_cut, 0, 90)
+    evidence = Evidence(modes.summarise(obs, model.geometry, cut, monitor), obs.frequencies, model)
+    peak = _learn(evidence, names, monitor)
+    flagged = flags(Landscape(evidence, peak.names, monitor.check), peak, names)
+    fitted = Fit(obs, evidence, names, peak, flagged, cut)
+    if monitor is UNWATCHED:
+        for message in fitted.warnings:
+            warnings.warn(message, stacklevel=3)  # past the decorator
+    return fitted
+
+
+def _learn(evidence: Evidence, names: tuple[str, ...], monitor: Monitor) -> Peak:
+    """Return the peak over `names`, and over the ties too if the data call for them.
+
+    Foregrounds follow the same Galaxy. An evidence that took them for independent would bend their
+    spectra until the separated maps were, which puts κs out by many times its error.
+    """
+    if not names:
+        return Peak((), np.zeros(0), evidence({}), np.zeros((0, 0)), converged=True)
+
+    def from_start(free: tuple[str, ...], start: dict[str, float]) -> Peak:
+        monitor.stage("Maximising the evidence")
+        point = parameters.to_point({name: start.get(name, 0.0) for name in free})
+        return climb(Landscape(evidence, free, monitor.check), point)
+
+    given, ties = parameters.values_of(evidence.model), tuple(parameters.ties(evidence.model))
+    best = from_start(names, given)
+    if not set(names) & set(parameters.SPECTRAL):
+        return best
+    starts = [best.values | {"kappa_s": x} for x in RESTARTS if "kappa_s" in names]
+    if ties and set(parameters.phi_names(evidence.model)) <= set(names):
+        tied = _highest([from_start(names + ties, start) for start in starts or [best.values]])
+        if tied.value < best.value:  # the ties include independence, so this is a lesser peak
+            tied = from_start(names + ties, best.values)
+        best = _highest([best, from_start(names, tied.values)])
+        return tied if tied.value > best.value + TIE_GAIN else best
+    return _highest([best, *(from_start(names, start) for start in starts)])
+
+
+def _highest(peaks: list[Peak]) -> Peak:
+    """Of peaks that are equally high, return the first: it is nearest to the given model."""
+    top = max(peak.value for peak in peaks)
+    return next(peak for peak in peaks if peak.value >= top - 0.01)

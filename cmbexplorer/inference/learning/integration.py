@@ -1,0 +1,101 @@
+"""Carry the uncertainty of learned parameters into the maps, as INLA does.
+
+The posterior of the sources is a mixture over the parameters. A few points stand for that mixture:
+the peak, and one on each side of it along each axis of the Laplace approximation.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+from scipy.optimize import brentq
+
+from cmbexplorer import checks
+from cmbexplorer.blas import one_blas_thread
+from cmbexplorer.inference import separation
+from cmbexplorer.inference.learning import parameters
+from cmbexplorer.inference.learning.climbing import Landscape, Peak
+from cmbexplorer.inference.learning.evidence import Evidence
+from cmbexplorer.inference.posterior import uncertainty
+from cmbexplorer.inference.result import Result
+from cmbexplorer.progress import Monitor, Stage
+from cmbexplorer.sky.observation import Observation
+
+STRETCH = 1.1  # the points lie at this times √(parameters) errors, which leaves the peak a weight
+RTOL = 1e-8  # the maps at neighbouring points differ by little
+
+
+def scaled(obs: Observation, values: Mapping[str, float]) -> Observation:
+    """Return the observation with the noise scale among `values`, if there is one."""
+    return obs.with_noise_scale(values["noise"]) if "noise" in values else obs
+
+
+@one_blas_thread()
+def design(land: Landscape, peak: Peak) -> tuple[np.ndarray, np.ndarray]:
+    """Return points and weights, the peak first, that have a Gaussian's mean and covariance.
+
+    Each point is put where the evidence has fallen as far as the Gaussian's would, or at a bound,
+    so that a skewed or flat posterior is followed too.
+    """
+    count = len(peak.point)
+    if not count:
+        return peak.point[None], np.ones(1)
+    radius, widths = STRETCH * np.sqrt(count), np.sqrt(peak.covariance.diagonal())
+    sizes, axes = np.linalg.eigh(peak.covariance / np.outer(widths, widths))
+    steps = radius * widths * (axes * np.sqrt(np.maximum(sizes, 0))).T
+
+    def point_along(step: np.ndarray) -> np.ndarray:
+        def height(distance: float) -> float:
+            return land.value(land.clip(peak.point + distance * step)) - peak.value + radius**2 / 2
+
+        distance = 3.0 if height(3.0) >= 0 else brentq(height, 0, 3.0, rtol=1e-3)
+        return land.clip(peak.point + distance * step)
+
+    points = np.array([peak.point, *map(point_along, [*steps, *-steps])])
+    return points, np.array([1 - STRETCH**-2] + [0.5 / radius**2] * (2 * count))
+
+
+def integrate(
+    obs: Observation, evidence: Evidence, peak: Peak, seed: int, monitor: Monitor
+) -> Result:
+    """Return the peak's result, with the mean and the standard deviation of the mixture."""
+    seed, started = checks.integer("seed", seed), perf_counter()
+    points, weights = design(Landscape(evidence, peak.names, monitor.check), peak)
+    # The sampling errors at the points are independent, and average down.
+    error = uncertainty.DEFAULT_ERROR / float(np.linalg.norm(weights))
+    shift, variance = np.zeros((2, len(evidence.model.sources), *obs.faces.shape[1:]))
+    squared_errors = np.zeros(len(shift))
+    for index, (point, weight) in enumerate(zip(points, weights, strict=True)):
+        inner = _share(monitor, index, len(points))
+        inner.stage("", 0.0)
+        values = parameters.from_point(peak.names, point)
+        sky, model = scaled(obs, values), parameters.with_values(evidence.model, values)
+        result = separation.run(sky, model, separation.plan(sky, model, rtol=RTOL), inner)
+        deviation = uncertainty.standard_deviation(
+            sky, model, error=error, seed=seed * len(points) + index, monitor=inner
+        )
+        if index == 0:
+            centre = result
+        elif centre.converged and not result.converged:
+            centre = replace(result, faces=centre.faces, model=centre.model, obs=centre.obs)
+        difference = result.faces - centre.faces
+        shift += weight * difference
+        variance += weight * (deviation.faces**2 + difference**2)
+        squared_errors += (weight * deviation.errors) ** 2
+
+    profile = centre.profile | {"integration": perf_counter() - started - centre.seconds}
+    mixture = replace(centre, faces=centre.faces + shift, profile=profile)
+    mixture.deviation = uncertainty.Deviation(np.sqrt(variance - shift**2), np.sqrt(squared_errors))
+    return mixture
+
+
+def _share(monitor: Monitor, index: int, count: int) -> Monitor:
+    """Return a monitor whose stages count as one of `count` equal shares of the whole."""
+
+    def emit(event: object) -> None:
+        if isinstance(event, Stage):
+            fraction = (index + (event.fraction or 0)) / count
+            monitor.emit(Stage("Integrating over the parameters", fraction))
+
+    return Monitor(emit, monitor.cancelled)

@@ -1,0 +1,1 @@
+"""Solving on Dask: the cluster, workers on this machine, and their tasks."""

@@ -1,0 +1,174 @@
+"""A bounded record of runs: their settings, how they went, and small copies of their maps."""
+
+import csv
+import io
+import itertools
+import math
+import unicodedata
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cmbexplorer._version import __version__
+from cmbexplorer.inference.result import Result
+from cmbexplorer.progress import UNWATCHED, Monitor
+from cmbexplorer.runs.studies.contests import spread
+from cmbexplorer.runs.studies.inspection import rms, truth_of
+from cmbexplorer.sky.spectra import PAPER_SOURCES
+from cmbexplorer.sphere import healpix
+
+MAX_RUNS = 50
+MAX_PINS = 4
+MAX_MAP_BYTES = 26e6  # eight runs of four sources at the level below
+KEPT_LEVEL = 7
+
+
+@dataclass(frozen=True)
+class Digest:
+    """What is kept of a result's maps.
+
+    Attributes
+    ----------
+    maps
+        Each source as (12, n, n) float32, averaged down to `KEPT_LEVEL` if it is finer.
+    errors
+        The rms error of each source that has a truth, in mK, at the run's own level.
+    """
+
+    maps: dict[str, np.ndarray]
+    errors: dict[str, float]
+
+
+def digest(result: Result, monitor: Monitor = UNWATCHED) -> Digest:
+    """Return what the history keeps of a result's maps."""
+    maps, errors = {}, {}
+    for source, faces in zip(result.model.sources, result.faces, strict=True):
+        monitor.check()
+        maps[source] = _coarse(faces, 2**KEPT_LEVEL).astype(np.float32)
+        if (truth := truth_of(result, source)) is not None:
+            errors[source] = rms(faces - truth)
+    return Digest(maps, errors)
+
+
+@dataclass(eq=False)
+class Run:
+    """One finished solve. `maps` and `errors` are as in `Digest`; old runs lose their `maps`."""
+
+    number: int
+    settings: dict[str, Any]
+    sky: str
+    level: int
+    solver: str
+    status: str
+    seconds: float
+    iterations: np.ndarray
+    residuals: np.ndarray
+    maps: dict[str, np.ndarray]
+    errors: dict[str, float]
+    pinned: bool = False
+
+
+class History:
+    """The latest `MAX_RUNS` runs, oldest first. A pinned run stays, and so do its maps."""
+
+    def __init__(self) -> None:
+        self.runs: dict[int, Run] = {}
+        self._numbers = itertools.count(1)
+
+    def add(self, result: Result, settings: dict[str, Any]) -> Run:
+        """Record a result, without its maps, and the settings that gave it."""
+        kept = spread(result.iterations, 200)
+        run = Run(
+            next(self._numbers),
+            dict(settings),
+            result.inputs["name"],
+            result.level,
+            result.solver,
+            result.status,
+            result.seconds,
+            kept,
+            result.residuals[kept],
+            maps={},
+            errors={},
+        )
+        self.runs[run.number] = run
+        if len(self.runs) > MAX_RUNS:
+            del self.runs[next(old.number for old in self.runs.values() if not old.pinned)]
+        return run
+
+    def attach(self, run: Run, kept: Digest) -> None:
+        """Give a run its maps, and drop the oldest that no longer fit."""
+        run.maps, run.errors = kept.maps, kept.errors
+        for old in self.runs.values():
+            if self.nbytes > MAX_MAP_BYTES and not old.pinned:
+                old.maps = {}
+
+    def pin(self, run: Run, pinned: bool = True) -> None:
+        """Keep a run for good, or let it go again."""
+        if pinned and sum(other.pinned for other in self.runs.values() if other != run) >= MAX_PINS:
+            raise ValueError(f"{MAX_PINS} runs are pinned already: unpin one first.")
+        run.pinned = pinned
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the maps take."""
+        return sum(faces.nbytes for run in self.runs.values() for faces in run.maps.values())
+
+    def to_csv(self) -> bytes:
+        """Return a row for each run, as UTF-8 with the mark by which spreadsheets know it."""
+        rows = [_row(run) for run in self.runs.values()]
+        text = io.StringIO()
+        writer = csv.DictWriter(text, rows[0] if rows else [], quoting=csv.QUOTE_NONNUMERIC)
+        writer.writeheader()
+        writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
+        return text.getvalue().encode("utf-8-sig", "backslashreplace")
+
+
+def subtract(first: Run, second: Run, source: str) -> np.ndarray:
+    """Return first − second for one source, at the coarser of their levels."""
+    for run in (first, second):
+        if not run.maps:
+            raise ValueError(
+                f"The maps of run {run.number} are no longer kept: restore it, and pin the new run."
+            )
+        if source not in run.maps:
+            raise ValueError(f"Run {run.number} did not separate {source}: choose another source.")
+    n = min(run.maps[source].shape[-1] for run in (first, second))
+    return _coarse(first.maps[source], n) - _coarse(second.maps[source], n)
+
+
+def _coarse(faces: np.ndarray, n: int) -> np.ndarray:
+    return healpix.average(faces, n) if faces.shape[-1] > n else faces
+
+
+def _row(run: Run) -> dict[str, Any]:
+    settings = {name: value for name, value in run.settings.items() if name not in ("phi", "data")}
+    return {
+        "run": run.number,
+        "name": run.sky,
+        **settings,
+        "level": run.level,
+        **{
+            f"phi_{name}": phi for name, phi in zip(PAPER_SOURCES, run.settings["phi"], strict=True)
+        },
+        "solver_used": run.solver,
+        "status": run.status,
+        "iterations": int(run.iterations[-1]),
+        "residual": float(run.residuals[-1]),
+        "seconds": run.seconds,
+        **{f"rms_error_{name}_mK": run.errors.get(name) for name in PAPER_SOURCES},
+        "pinned": run.pinned,
+        "cmbexplorer": __version__,
+    }
+
+
+def _cell(value: object) -> object:
+    """Return a number as it is, and anything else as text that no spreadsheet will evaluate."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, int | float):
+        return value
+    text = " ".join(value) if isinstance(value, tuple) else str(value)
+    first = unicodedata.normalize("NFKC", text).lstrip()[:1]
+    return f"'{text}" if first in ("=", "+", "-", "@") else text

@@ -1,0 +1,1 @@
+"""The compiled loops that the solvers are made of."""

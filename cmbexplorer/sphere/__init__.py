@@ -1,0 +1,1 @@
+"""The sphere: HEALPix faces, harmonics, resampling and projections."""

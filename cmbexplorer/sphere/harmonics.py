@@ -1,0 +1,122 @@
+"""Spherical harmonic transforms of (12, n, n) faces. Coefficients are in healpy's order."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from cmbexplorer.progress import UNWATCHED, Monitor
+from cmbexplorer.sphere import healpix
+from cmbexplorer.threads import thread_count
+
+_ZONE_RINGS = 512
+
+
+def degrees(lmax: int) -> np.ndarray:
+    """Return the ℓ of each coefficient."""
+    return np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in range(lmax + 1)])
+
+
+def beam_sigma(fwhm: float) -> float:
+    """Return the standard deviation in radians of a Gaussian beam with this FWHM in arcmin."""
+    return math.radians(fwhm / 60) / math.sqrt(8 * math.log(2))
+
+
+def beam_window(fwhm: float, lmax: int) -> np.ndarray:
+    """Return b_ℓ of a Gaussian beam with this FWHM in arcmin."""
+    ell = np.arange(lmax + 1.0)
+    return np.exp(-ell * (ell + 1) * beam_sigma(fwhm) ** 2 / 2)
+
+
+def pixel_window(n: int, lmax: int) -> np.ndarray:
+    """Return w_ℓ of the Gaussian that is as wide as a square pixel at nside `n`."""
+    return beam_window(healpix.pixel_arcmin(n) * math.sqrt(8 * math.log(2) / 12), lmax)
+
+
+def synthesise(alm: np.ndarray, lmax: int, n: int, *, monitor: Monitor = UNWATCHED) -> np.ndarray:
+    """Return the faces with these coefficients, in their precision."""
+    return healpix.to_faces(_to_rings(alm, lmax, n, monitor))
+
+
+def quadrature(faces: np.ndarray, lmax: int, *, monitor: Monitor = UNWATCHED) -> np.ndarray:
+    """Return the coefficients from the plain sum over pixels, with no refinement."""
+    return _from_rings(healpix.from_faces(faces), lmax, faces.shape[-1], monitor)
+
+
+def analyse(
+    faces: np.ndarray, lmax: int, *, tolerance: float = 1e-6, monitor: Monitor = UNWATCHED
+) -> np.ndarray:
+    """Return the coefficients up to `lmax` < 3n that fit the faces best.
+
+    HEALPix has no exact quadrature, so conjugate gradients refine `quadrature`, until
+    the normal equations hold to `tolerance` or 20 steps are taken.
+    """
+    n = faces.shape[-1]
+
+    def dot(a: np.ndarray, b: np.ndarray) -> float:
+        products = (a.conj() * b).real  # each m > 0 stands for −m too
+        return float(2 * products.sum(dtype=float) - products[: lmax + 1].sum(dtype=float))
+
+    def there_and_back(alm: np.ndarray) -> np.ndarray:
+        return _from_rings(_to_rings(alm, lmax, n, monitor), lmax, n, monitor)
+
+    alm = quadrature(faces, lmax, monitor=monitor)
+    goal = tolerance**2 * dot(alm, alm)
+    residual = alm - there_and_back(alm)
+    direction, norm = residual.copy(), dot(residual, residual)
+    for _ in range(20):
+        if norm <= goal:
+            break
+        image = there_and_back(direction)
+        step = norm / dot(direction, image)
+        alm += step * direction
+        residual -= step * image
+        previous, norm = norm, dot(residual, residual)
+        direction = residual + norm / previous * direction
+    return alm
+
+
+def gaussian_field(
+    spectrum: np.ndarray, n: int, rng: np.random.Generator, *, monitor: Monitor = UNWATCHED
+) -> np.ndarray:
+    """Draw a Gaussian sky with this C_ℓ, averaged over pixels: (12, n, n) float32.
+
+    Coefficients are drawn in order of ℓ, so a generator gives the same large scales at every `n`.
+    """
+    lmax = min(len(spectrum), 3 * n) - 1
+    ell = np.arange(lmax + 1)
+    first = ell * (ell + 1) // 2
+    draws = rng.standard_normal(2 * (first[-1] + lmax + 1), np.float32).view(np.complex64)
+    scale = (np.sqrt(spectrum[: lmax + 1] / 2) * pixel_window(n, lmax)).astype(np.float32)
+    alm = np.concatenate([draws[first[m:] + m] * scale[m:] for m in range(lmax + 1)])
+    alm[: lmax + 1] = math.sqrt(2) * alm[: lmax + 1].real
+    return synthesise(alm, lmax, n, monitor=monitor)
+
+
+def _zones(n: int, lmax: int, monitor: Monitor) -> Iterator[dict[str, Any]]:
+    """Yield ducc0's arguments for one zone of rings and its mirror image at a time.
+
+    A whole transform at level 11 takes many seconds, and could not be cancelled meanwhile.
+    """
+    layout = healpix.rings(n)
+    ring = np.arange(4 * n - 1)
+    zone = np.minimum(ring, ring[::-1]) // _ZONE_RINGS
+    for index in range(zone.max() + 1):
+        monitor.check()
+        rings = {key: values[zone == index] for key, values in layout.items()}
+        yield {"lmax": lmax, "spin": 0, "nthreads": thread_count(), **rings}
+
+
+def _to_rings(alm: np.ndarray, lmax: int, n: int, monitor: Monitor) -> np.ndarray:
+    values = np.empty((1, 12 * n * n), alm.real.dtype)
+    for zone in _zones(n, lmax, monitor):
+        ducc0.sht.synthesis(alm=alm[None], map=values, **zone)
+    return values[0]
+
+
+def _from_rings(values: np.ndarray, lmax: int, n: int, monitor: Monitor) -> np.ndarray:
+    zones = _zones(n, lmax, monitor)
+    sums = sum(ducc0.sht.adjoint_synthesis(map=values[None], **zone)[0] for zone in zones)
+    return np.multiply(sums, 4 * math.pi / len(values))

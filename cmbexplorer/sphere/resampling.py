@@ -1,0 +1,124 @@
+"""Smoothing and rotating maps, and what that does to their noise."""
+
+import math
+
+import ducc0
+import numpy as np
+from scipy.fft import dctn, idctn
+from scipy.spatial.transform import Rotation
+
+from cmbexplorer.progress import Monitor
+from cmbexplorer.sphere import harmonics, healpix
+from cmbexplorer.threads import thread_count
+
+_MAX_DEGREE = 4096
+_SMALLEST_WINDOW = 1e-5  # scales that a kernel damps more than this are not transformed
+
+
+def transform(faces: np.ndarray, fwhm: float, coordinates: str, monitor: Monitor) -> None:
+    """Smooth faces by a Gaussian of `fwhm` arcmin, and turn them to Galactic coordinates.
+
+    `faces` is overwritten. NaN pixels stay NaN, and take their neighbours' mean meanwhile, so that
+    nothing sags beside them. What the harmonics cannot hold, near the pixel scale, is carried over
+    from the nearest pixel and damped as the last harmonic is. So a kernel narrower than a pixel
+    causes no ringing.
+    """
+    if not fwhm and coordinates == "galactic":
+        return
+    n = faces.shape[-1]
+    missing = np.isnan(faces)
+    _fill(faces)
+    window = harmonics.beam_window(fwhm, min(3 * n - 1, _MAX_DEGREE))
+    window = window[window >= _SMALLEST_WINDOW]
+    lmax = len(window) - 1
+    tolerance = 1e-6 if n <= 512 else 1e-4
+    alm = harmonics.analyse(faces, lmax, tolerance=tolerance, monitor=monitor)
+    rest = None
+    if window[-1] > 10 * _SMALLEST_WINDOW and lmax == min(3 * n - 1, _MAX_DEGREE):
+        rest = faces - harmonics.synthesise(alm, lmax, n, monitor=monitor)
+        rest = turn_pixels(rest, coordinates, monitor)
+        rest *= window[-1]
+    alm *= window[harmonics.degrees(lmax)]
+    if coordinates != "galactic":
+        monitor.check()
+        psi, theta, phi = Rotation.from_matrix(healpix.rotation(coordinates)).as_euler("zyz")
+        alm = ducc0.sht.rotate_alm(alm, lmax, psi, theta, phi, nthreads=thread_count())
+    faces[:] = harmonics.synthesise(alm, lmax, n, monitor=monitor)
+    if rest is not None:
+        faces += rest
+    if missing.any():
+        faces[turn_pixels(missing, coordinates, monitor)] = np.nan
+
+
+def turn_pixels(faces: np.ndarray, coordinates: str, monitor: Monitor) -> np.ndarray:
+    """Return faces in Galactic coordinates, each pixel taken from the nearest of the original."""
+    if coordinates == "galactic":
+        return faces
+    n, back = faces.shape[-1], healpix.rotation(coordinates).T
+    out = np.empty_like(faces)
+    for face in range(12):
+        monitor.check()
+        x, y, z = np.einsum("ab,byx->ayx", back, healpix.directions(n, face))
+        longitude, latitude = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        out[face] = faces.ravel()[healpix.face_index(n, longitude, latitude)]
+    return out
+
+
+def variance_left(fwhm: float, n: int, coarse: int) -> float:
+    """Return the share of white noise's variance that smoothing at nside `n` leaves.
+
+    The variance is that of a pixel after averaging down to the nside `coarse`. Pixels are taken as
+    squares, so that the answer is the square of an integral along one side.
+    """
+    if not fwhm:
+        return 1.0
+    width = _in_pixels(fwhm, n)
+    side, reach = n // coarse, min(math.pi, 6 / width)
+    steps = 200 * side
+    k = (np.arange(steps) + 0.5) * reach / steps
+    averaging = np.sin(side * k / 2) ** 2 / (side * np.sin(k / 2) ** 2)
+    return float(np.mean(np.exp(-((k * width) ** 2)) * averaging) * reach / math.pi) ** 2
+
+
+def smooth_weights(weights: np.ndarray, fwhm: float, monitor: Monitor) -> None:
+    """Give weights, in place, the pattern that smoothing leaves: variances mix by its square.
+
+    A pattern of noise needs no more precision than treating each face as a flat grid gives.
+    """
+    width = _in_pixels(fwhm, weights.shape[-1]) / math.sqrt(2)
+
+    def blur(values: np.ndarray) -> np.ndarray:
+        along = 2 - 2 * np.cos(np.pi * np.arange(len(values)) / len(values))
+        damping = np.exp(-along * width**2 / 2)
+        return idctn(dctn(values.astype(float)) * damping * damping[:, None])
+
+    for face in weights:
+        monitor.check()
+        used = face > 0
+        if used.any():
+            variances = np.divide(1, face, out=np.zeros_like(face), where=used)
+            mixed = blur(variances)[used] / (1 if used.all() else blur(used)[used])
+            face[used] = 1 / np.maximum(mixed, variances[used].min())
+
+
+def _in_pixels(fwhm: float, n: int) -> float:
+    """Return the standard deviation of a beam, in sides of a pixel."""
+    return harmonics.beam_sigma(fwhm) / math.radians(healpix.pixel_arcmin(n) / 60)
+
+
+def _fill(faces: np.ndarray) -> None:
+    """Replace each NaN by the mean of the smallest parent pixel that has data."""
+    missing, n = np.isnan(faces), faces.shape[-1]
+    if not missing.any():
+        return
+    if n == 1:
+        faces[missing] = np.nanmean(faces)
+        return
+    parents = np.empty((12, n // 2, n // 2), faces.dtype)
+    for face, gaps in enumerate(missing):
+        summed = healpix.average(np.where(gaps, 0, faces[face]), n // 2)
+        with np.errstate(invalid="ignore"):
+            parents[face] = summed / healpix.average(~gaps, n // 2)
+    _fill(parents)
+    for face, gaps in enumerate(missing):
+        np.copyto(faces[face], healpix.repeat(parents[face], n), where=gaps)

@@ -1,0 +1,1 @@
+"""The server, the notebook, uploads, and every reach into Bokeh's and Panel's private parts."""

@@ -1,0 +1,76 @@
+"""The lessons of lessons.toml, and how a step sets the page up."""
+
+import tomllib
+from dataclasses import dataclass, field
+from typing import Any
+
+from cmbexplorer.ui.state import tabs
+from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.display import Display
+from cmbexplorer.ui.widgets import style
+
+_DISPLAY = ("layer", "projection", "stretch", "lock", "graticule", "outlines", "draw")
+
+
+@dataclass(frozen=True)
+class Step:
+    """One screen of a lesson. It does not depend on the steps before it.
+
+    Attributes
+    ----------
+    title, text, question, answer
+        As `formulae.typeset` takes them.
+    settings, display
+        What differs from the defaults.
+    tab, view, start
+        The view to open, values for its parameters, and whether to press its button.
+    pixel
+        A direction to click, (l, b) in degrees.
+    """
+
+    title: str
+    text: str
+    question: str
+    answer: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    display: dict[str, Any] = field(default_factory=dict)
+    tab: str = ""
+    view: dict[str, Any] = field(default_factory=dict)
+    start: bool = False
+    pixel: list[float] | None = None
+
+    def set_up(self, state: State, **settings: Any) -> None:
+        """Set the controls, with `settings` in place of the step's own."""
+        state.tab = ""  # which stops the work of the step before
+        state.settings.reset(**self.settings | settings)
+        if state.stale and not state.solving.running:
+            state.solve()  # the same settings, whose run was cancelled
+        defaults = {name: Display.param[name].default for name in _DISPLAY}
+        state.display.param.update(defaults | self.display)
+        state.pixel = tuple(self.pixel) if self.pixel else None
+        if self.tab:
+            view = tabs.view_of(state, self.tab)
+            view.param.update(self.view)
+            tabs.show(state, self.tab)
+            if self.start:
+                view.start()
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """A title, a sentence for the list of lessons, and the steps. `real` ones need the real sky."""
+
+    title: str
+    summary: str
+    steps: tuple[Step, ...]
+    real: bool = False
+
+
+def _lesson(step: list[dict[str, Any]], settings: dict[str, Any], **rest: Any) -> Lesson:
+    steps = [Step(**one | {"settings": settings | one.get("settings", {})}) for one in step]
+    return Lesson(steps=tuple(steps), **rest)
+
+
+LESSONS = tuple(
+    _lesson(**table) for table in tomllib.loads(style.asset("lessons/lessons.toml"))["lesson"]
+)

@@ -1,0 +1,1 @@
+"""The maps on the page: layers, colours, painting and the canvas."""

@@ -1,0 +1,1 @@
+"""Settings, links, the current run and its background work. None of it needs a browser."""

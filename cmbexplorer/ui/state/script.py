@@ -1,0 +1,81 @@
+"""The Python script that reproduces a run."""
+
+from dataclasses import fields, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from cmbexplorer.files.description import Description, describe
+from cmbexplorer.files.skyfile import SkyFile
+from cmbexplorer.runs.recipes import Given, Loaded, Simulated
+from cmbexplorer.sky.model import Model
+from cmbexplorer.ui.state.settings import Settings
+
+
+def python_script(snapshot: dict[str, Any]) -> str:
+    """Return a script that leaves the run of these settings in ``result``."""
+    settings = Settings(**snapshot)
+    sky = settings.recipe.sky
+    if isinstance(sky, Simulated):
+        lines = [_call("obs = cx.simulate", vars(sky) | {"model": _Code(_model(sky.model))})]
+    elif isinstance(sky, Given):
+        lines = ["# obs is the observation that the explorer was given."]
+        lines += [f"obs = obs.at_level({sky.level})"] * (sky.level != sky.obs.level)
+    else:
+        lines = [*_loading(sky)]
+    if settings.galactic_cut:
+        lines.append(f"obs = obs.masked(galactic_cut={settings.galactic_cut!r})")
+    model = vars(settings.model)
+    model = {
+        name: model[name] for name in model if (name, model[name]) != ("sources", Model().sources)
+    }
+    options = f"solver={settings.solver!r}, rtol={settings.rtol!r}, maxiter={settings.maxiter!r}"
+    lines += [_call("model = cx.Model", model), f"result = cx.separate(obs, model, {options})"]
+    return "\n".join(["import cmbexplorer as cx", "", *lines, "print(result)", ""])
+
+
+class _Code(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _call(start: str, arguments: dict[str, Any]) -> str:
+    lines = [f"    {name}={value!r}," for name, value in arguments.items()]
+    return "\n".join([f"{start}(", *lines, ")"])
+
+
+def _model(model: Model) -> str:
+    changed = [field.name for field in fields(Model) if vars(model)[field.name] != field.default]
+    return f"cx.Model({', '.join(f'{name}={vars(model)[name]!r}' for name in changed)})"
+
+
+@lru_cache(maxsize=8)
+def _loading(sky: Loaded) -> tuple[str, ...]:
+    """Return the lines that load files. An upload is named as it is on its owner's machine."""
+
+    def name(path: Any) -> str:
+        return str(path) if sky.shared else Path(path).name
+
+    lines = [] if sky.shared else ["# Run this in the folder of the files that you uploaded."]
+    source = sky.source
+    if isinstance(source, Description) and _is_corrected(source):
+        entries = [replace(r.entry, file=name(r.header.path)) for r in source.readings if r.header]
+        count = len(source.channels)
+        text = SkyFile(source.name, tuple(entries[:count]), (*entries, None)[count]).to_toml()
+        lines += [
+            'with open("corrected-sky.toml", "w", encoding="utf-8") as file:',
+            "    file.write(",
+        ]
+        lines += [f"        {line!r}" for line in text.splitlines(keepends=True)] + ["    )"]
+        source = "corrected-sky.toml"
+    else:
+        source = source.sky_file or source.files if isinstance(source, Description) else source
+        source = [*map(name, source)] if isinstance(source, tuple) else name(source)
+    return (*lines, f"obs = cx.load({source!r}, level={sky.level})")
+
+
+def _is_corrected(sky: Description) -> bool:
+    try:
+        return describe(sky.sky_file or sky.files).readings != sky.readings
+    except (ValueError, OSError):
+        return True

@@ -1,0 +1,294 @@
+"""Choose, upload or fetch maps, and see and correct what was understood of them."""
+
+import io
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import panel as pn
+
+from cmbexplorer.files.description import describe
+from cmbexplorer.runs.job import explain
+from cmbexplorer.runs.options import format_size
+from cmbexplorer.runs.recipes import Loaded
+from cmbexplorer.sky.observation import Observation
+from cmbexplorer.ui.hosting.uploads import Dropper, Uploads
+from cmbexplorer.ui.state import catalogue
+from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.settings import DATA, Settings
+from cmbexplorer.ui.state.tabs import View
+from cmbexplorer.ui.views import real_sky
+from cmbexplorer.ui.views.channel_table import ChannelTable, Draft
+from cmbexplorer.ui.widgets import view_parts
+from cmbexplorer.ui.widgets.style import asset, text_html
+
+UPLOADED = "Uploaded maps"
+LULL = 0.7  # seconds with no chunk, after which the files that are here are read
+
+
+class DataView(View):
+    """A sky is separated as soon as it is chosen or corrected, unless it has a problem."""
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self.limits = limits = state.page.service.settings
+        self.draft: Draft | None = None
+        self.uploads = Uploads(limits.max_upload)
+        self.download = real_sky.Download(self, "fetch")
+        self.table = ChannelTable(sizing_mode="stretch_width", margin=0)
+        self.line, self.notes, self.upload_line = (view_parts.text_pane() for _ in range(3))
+        self.menu = pn.widgets.Select(
+            label="On the server",
+            description="The sky files and the folders of maps under the server's --data-dir.",
+            sizing_mode="stretch_width",
+            margin=0,
+        )
+        self._use = view_parts.button("Separate these maps", self.use, color="primary")
+        self._save = pn.widgets.FileDownload(
+            callback=lambda: io.BytesIO(self._sky_file()),
+            filename="sky.toml",
+            label="Save as a sky file",
+            description="Keeps your corrections. Put the file in the folder of the maps.",
+            margin=0,
+        )
+        self._choices: dict[str, tuple[Path, Path | None]] = {}
+        self._refusals: dict[str, str] = {}
+        self._error, self._chunks = "", 0
+        self._is_wanted = self._is_drawn = False
+        self._reading, self._listing = state.task("headers"), state.task("catalogue")
+
+        self._reading.param.watch(self._take_draft, "status")
+        self._listing.param.watch(lambda _: self._offer(self._listing.value), "value")
+        self.menu.param.watch(lambda event: self.choose(event.new) if event.new else None, "value")
+        self.table.on_msg(lambda event: self._hear(event.data))
+        self.download.param.watch(self._take_download, "path")
+        self.param.watch(self._look_around, "active")
+        state.settings.param.watch(self._follow_data, "data")
+        state.settings.param.watch(self._draw, ["sky", "sources"])
+        state.param.watch(self._draw, ["result", "stale"])
+        state.param.watch(lambda _: self.uploads.close(), "closed")
+        self._offer([])
+        self._follow_data()
+
+    def list_skies(self) -> None:
+        """Fill the menu with what is under the data directory now."""
+        if root := self.limits.data_dir:
+            self._listing.start(lambda _: catalogue.skies_under(root))
+
+    def choose(self, label: str) -> None:
+        """Read and separate one of the skies in the menu."""
+        self._read(partial(Draft.of_path, *self._choices[label]), label=label)
+
+    def correct(self, row: int, key: str, value: object) -> None:
+        """Change one cell of the table, as `Draft.change` does."""
+        if self.draft is None:
+            return
+        was_in_use = self._is_in_use()
+        try:
+            self.draft.change(row, key, value)
+        except ValueError as error:
+            self._error = str(error)
+            self.table.serial += 1
+            self._draw()
+        else:
+            self.use(**{"level": self.state.settings.level} if was_in_use else {})
+
+    def use(self, **settings: Any) -> None:
+        """Separate the maps in the table, if nothing stands in the way."""
+        self._error = ""
+        if self.draft and not self._obstacle(self.draft):
+            sky = self.draft.sky
+            try:
+                self.state.use_data(Loaded(sky, shared=self.draft.shared), sky.name, **settings)
+            except (ValueError, OSError) as error:
+                self._error = explain(error)
+        self._draw()
+
+    def __panel__(self) -> pn.Row:
+        dropper = Dropper(
+            self.uploads,
+            self._take_chunk,
+            sizing_mode="stretch_width",
+            width=None,
+            margin=0,
+            stylesheets=[asset("views/channels.css")],
+        )
+        limit = (
+            "Upload FITS maps, with their sky file if they have one: up to "
+            f"{format_size(self.uploads.limit)} in all, before and after unpacking. They are "
+            "deleted when this page closes."
+        )
+        self.download.button.sizing_mode = "stretch_width"
+        ways = [self.menu, self.download.button, self.download.line]
+        ways += [view_parts.text_pane(text_html(limit)), self.upload_line, dropper]
+        head = pn.Row(self.line, self._use, self._save, sizing_mode="stretch_width")
+        for part in head:
+            part.align = "center"
+        gap = {"gap": "6px"}
+        head.styles = gap
+        found = [head, self.table, self.notes]
+        return pn.Row(
+            pn.Column(*ways, width=236, styles=gap),
+            pn.Column(*found, sizing_mode="stretch_width", min_width=300, styles=gap),
+            sizing_mode="stretch_width",
+            styles={"flex-wrap": "wrap", "gap": "10px 18px", "padding": "6px 0"},
+        )
+
+    def _hear(self, message: dict[str, Any]) -> None:
+        if message.get("drawn"):
+            self._is_drawn = True
+            self.list_skies()
+        else:
+            self.correct(message["row"], message["key"], message["value"])
+
+    def _look_around(self, _: object) -> None:
+        if self.active and self._is_drawn:  # a menu breaks if it changes while it is being built
+            self.list_skies()
+        self._draw()
+
+    def _offer(self, paths: list[Path]) -> None:
+        sky, root = self.limits.sky, self.limits.data_dir
+        self._choices = {f"{sky.name} (the server's own)": (sky, None)} if sky else {}
+        if root:
+            self._choices |= {catalogue.label(path, root): (path, root) for path in paths}
+        empty = "No sky in --data-dir" if root else "It has no --data-dir"
+        options = {"Choose a sky…" if self._choices else empty: ""}
+        options |= {label: label for label in self._choices}
+        self.menu.param.update(options=options, disabled=not self._choices)
+
+    def _read(self, read: Callable[[], Draft], *, label: str = "", use: bool = True) -> None:
+        self.menu.value, self._is_wanted = label, use
+        self._reading.start(lambda _: read())
+
+    def _take_draft(self, _: object) -> None:
+        status = self._reading.status
+        if status.state == "done":
+            old, self.draft, self._error = self.draft, self._reading.value, ""
+            if old and self.draft and not old.shared and not self.draft.shared:
+                self.draft.edits, self.draft.used = old.edits, old.used  # of earlier uploads
+            if self._is_wanted:
+                self.use()
+        elif status.state == "failed":
+            self.draft, self._error = None, status.error
+        self._draw()
+
+    def _take_download(self, _: object) -> None:
+        self._read(partial(Draft.of_path, self.download.path))
+
+    def _follow_data(self, *_: object) -> None:
+        """Show maps that were chosen elsewhere: by the server, a lesson or the history."""
+        data = self.state.settings.data
+        if data is None or self._holds_data():
+            return
+        self.draft, self._error, self.menu.value = None, "", ""
+        if isinstance(recipe := data.recipe, Loaded):
+            self._read(lambda: Draft(recipe.describe(), recipe.shared), use=False)
+        self._draw()
+
+    def _take_chunk(self, name: str, problem: str) -> None:
+        self._refusals[name] = problem
+        lines = [text_html(text, "error") for text in self._refusals.values()]
+        for each, share in self.uploads.arriving.items():
+            lines.append(text_html(f"Receiving {each} ({share:.0%})…"))
+        self.upload_line.object = "".join(lines)
+        self._chunks += 1
+        self.state.inbox.post_later(LULL, partial(self._read_uploads, self._chunks))
+
+    def _read_uploads(self, chunks: int) -> None:
+        if chunks != self._chunks or self.uploads.arriving:
+            return
+        paths, settings = self.uploads.paths, self.state.settings
+        recipe = settings.data.recipe if settings.data else None
+        is_upload = isinstance(recipe, Loaded) and not recipe.shared
+        if is_upload and not set(recipe.describe().files) <= set(paths):  # type: ignore[union-attr]
+            settings.update(data=None, **{"sky": Settings.sky} if settings.sky == DATA else {})
+        if paths:
+            self._read(partial(_draft_of_uploads, paths, self.uploads.limit))
+        elif not (self.draft and self.draft.shared):
+            self.draft, self._error = None, ""
+            self._draw()
+
+    def _holds_data(self) -> bool:
+        """Whether the table shows the maps that the settings hold."""
+        recipe = data.recipe if (data := self.state.settings.data) else None
+        if self.draft and isinstance(recipe, Loaded):
+            with suppress(ValueError, OSError):
+                return recipe.describe() == self.draft.sky
+        return False
+
+    def _is_in_use(self) -> bool:
+        return self.state.settings.sky == DATA and self._holds_data()
+
+    def _obstacle(self, draft: Draft) -> str:
+        sky, sources = draft.sky, len(self.state.settings.sources)
+        listed = {channel.problem for channel in sky.channels}
+        if not sky.channels:
+            return "There is no frequency map to separate."
+        if others := [problem for problem in sky.problems if problem not in listed]:
+            return " ".join(others)
+        if sky.problems:
+            return "Settle what is in red: type the missing value into its cell, or untick the map."
+        if len(sky.channels) < sources:
+            return (
+                f"{sources} sources need at least {sources} channels, not {len(sky.channels)}. Add "
+                "maps, or untick sources under “Mask and model”."
+            )
+        return ""
+
+    def _sky_file(self) -> bytes:
+        return self.draft.sky.to_toml().encode(errors="replace") if self.draft else b""
+
+    def _draw(self, *_: object) -> None:
+        if not self.active:
+            return
+        draft, obs = self.draft, None if self.state.stale else self.state.obs
+        is_in_use, obstacle = self._is_in_use(), self._obstacle(draft) if draft else ""
+        self.table.rows = draft.rows() if draft else []
+        self._use.visible = bool(draft) and not is_in_use and not obstacle
+        self._save.visible = bool(draft)
+        if draft:
+            sky = draft.sky
+            title, remark = sky.name, "Change a cell to correct it, and empty it to undo that."
+            if not is_in_use:
+                remark = f"These are not the maps on screen. {obstacle}"
+            notes = _lists(obs.notes if obs and is_in_use else sky.notes, sky.passed_over)
+            if sky.mask:
+                notes = text_html(f"The mask is {sky.mask.file}.") + notes
+        elif self._error or not self.state.obs:
+            title, remark, notes = "", "", ""
+        else:
+            title, remark = self.state.obs.name, "These are the channels of the maps on screen."
+            notes = _summary(self.state.obs)
+        if self._reading.running:
+            remark = "Reading the headers…"
+        self.line.object = (
+            f"<p><strong>{escape(title)}</strong></p>"
+            + text_html(remark, "warning" if draft and not is_in_use else "note")
+            + text_html(self._error, "error")
+        )
+        self.notes.object = notes
+
+
+def _draft_of_uploads(paths: list[Path], limit: int) -> Draft:
+    sky = describe(paths, root=paths[0].parent, max_bytes=limit)
+    return Draft(sky if sky.sky_file else replace(sky, name=UPLOADED), shared=False)
+
+
+def _summary(obs: Observation) -> str:
+    """Return the channels of a sky that has no files to correct."""
+    rows = [[c.label, f"{c.frequency:g}", view_parts.figures(1e3 * c.sigma)] for c in obs.channels]
+    table = view_parts.table(["Channel", "GHz", "Noise of a pixel, µK"], rows)
+    return f'<div style="max-width: 420px">{table}</div>{_lists(obs.notes, obs.passed_over)}'
+
+
+def _lists(notes: tuple[str, ...], passed_over: tuple[tuple[str, str], ...]) -> str:
+    parts = {"What is done": notes, "Passed over": [f"{name}: {why}." for name, why in passed_over]}
+    return "".join(
+        f'<p style="margin-top: 6px"><strong>{title}</strong></p>{"".join(map(text_html, lines))}'
+        for title, lines in parts.items()
+        if lines
+    )

@@ -1,0 +1,216 @@
+"""Learn parameters from the data, and see where the present settings lie in the evidence."""
+
+from functools import partial
+
+import numpy as np
+import panel as pn
+import param
+
+from cmbexplorer.inference.learning import parameters
+from cmbexplorer.inference.learning.fit_result import Fit
+from cmbexplorer.inference.result import Result
+from cmbexplorer.plots.colours import NEUTRAL
+from cmbexplorer.runs.recipes import Simulated
+from cmbexplorer.runs.studies import inspection
+from cmbexplorer.runs.studies.inspection import Survey
+from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.spectra import SOURCES
+from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.tabs import View
+from cmbexplorer.ui.views.activity import Following, Plan
+from cmbexplorer.ui.widgets import view_parts
+from cmbexplorer.ui.widgets.charts import SOURCE_COLOURS, Axis, Chart, Series
+from cmbexplorer.ui.widgets.images import EvidenceMap
+from cmbexplorer.ui.widgets.style import text_html
+from cmbexplorer.ui.widgets.view_parts import figures
+
+FREE = {"φ": "phi", "κs": "kappa_s", "κd": "kappa_d", "Dust temperature": "dust_temperature"}
+NEEDS = {"kappa_s": "synchrotron", "kappa_d": "dust", "dust_temperature": "dust"}
+WORK_MAPS = 4  # that summing the evidence holds at once
+
+
+class LearningView(View):
+    """The evidence around its peak, found as the view opens. The button moves the sliders there.
+
+    The peak does not depend on where the sliders of the free parameters are, so moving those moves
+    the marks alone.
+    """
+
+    free = param.ListSelector(
+        default=["phi", "kappa_s", "kappa_d"], objects=FREE, doc="The parameters to learn."
+    )
+    galactic_cut = view_parts.cut_choice(
+        0, "Where to learn from. On the real sky the Galactic plane misleads: leave it out."
+    )
+    close_up = param.Boolean(label="Close up", doc="Show only the indices near the peak.")
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        view_parts.cut_real_skies(self)
+        self.survey: Survey | None = None
+        self.fit: Fit | None = None  # that the button has moved the sliders to
+        self._pressed = False
+        self.surface = EvidenceMap("Evidence over κs and κd")
+        self.curves = Chart("Evidence against φ", Axis("φ, mK⁻²", "log"), Axis("", "asinh"))
+        self.table = view_parts.table_pane(320)
+        self._content = view_parts.shelf(self.surface.pane, self.curves.pane, self.table)
+        self._zoom = view_parts.control(pn.widgets.Checkbox, self.param.close_up, visible=False)
+        self.activity = Following(
+            self, "fit", self._plan, self._take, ["free", "galactic_cut"], subject=self._subject
+        )
+        self.activity.governs(self._content)
+        self.activity.task.param.watch(self._give_up, "status")
+        self.activity.param.watch(self._proceed, "current")
+        self.param.watch(self._draw, "close_up")
+        state.param.watch(self._draw, "dragged")
+        state.param.watch(self._forget, "result")
+        state.settings.param.watch(self._moved, list(state.settings.snapshot()))
+
+    def start(self) -> None:
+        """Move the sliders of the `free` parameters to the peak, as soon as it has been found."""
+        self._pressed = True
+        if not self.activity.current and not self.activity.busy:
+            self.activity.refresh()
+        self._proceed()
+
+    def __panel__(self) -> pn.Column:
+        controls = [
+            view_parts.button("Learn from the data", self.start, color="primary"),
+            view_parts.control(pn.widgets.CheckBoxGroup, self.param.free, inline=True),
+            view_parts.select(self.param.galactic_cut),
+            self._zoom,
+            *self.activity.controls,
+        ]
+        return view_parts.frame(
+            "The evidence is how probable the data are, given the parameters. These are slices "
+            "through its peak, with rings at the present settings.",
+            controls,
+            self._content,
+        )
+
+    def _free(self, model: Model) -> list[str]:
+        return [name for name in self.free if name == "phi" or NEEDS[name] in model.sources]
+
+    def _subject(self) -> object:
+        """Return what the peak depends on: the sky, and the parameters that are held."""
+        model = self.state.settings.model
+        blanks = dict.fromkeys(parameters.expand(self._free(model), model), 1.0)
+        return self.state.settings.recipe.key(), parameters.with_values(model, blanks)
+
+    def _plan(self, result: Result) -> Plan:
+        self.survey = self.fit = None
+        if not (free := self._free(result.model)):
+            raise ValueError("Tick at least one parameter of the sources that are separated.")
+        problem = inspection.observation_of(result), result.model, free, self.galactic_cut
+        survey = partial(inspection.survey_evidence, *problem)
+        return lambda monitor: survey(monitor=monitor), WORK_MAPS * result.faces[0].nbytes
+
+    def _take(self, survey: Survey) -> None:
+        self.survey = survey
+        self._zoom.visible = survey.close_up is not None
+
+    def _proceed(self, *_: object) -> None:
+        if self._pressed and self.activity.current and self.survey:
+            self._pressed, self.fit = False, self.survey.fit
+            self.state.settings.update(model=self.fit.model)
+        self._draw()
+
+    def _give_up(self, _: object) -> None:
+        if self.activity.task.status.state in ("failed", "cancelled"):
+            self._pressed = False
+
+    def _moved(self, *_: object) -> None:
+        self._pressed = False  # a later choice of the user's wins
+        self._draw()
+
+    def _forget(self, _: object) -> None:
+        if self.survey and self.survey.fit.obs is not self.state.obs:
+            self.survey = self.fit = None  # a fit holds its whole sky
+            if not self.activity.busy:
+                self.activity.refresh()
+
+    def _draw(self, *_: object) -> None:
+        if not (self.active and self.survey and self.activity.current):
+            return
+        survey, settings = self.survey, self.state.settings
+        held = {n: value for n, value in self.state.dragged.items() if n in parameters.SPECTRAL}
+        now = parameters.with_values(settings.model, held)
+        sky = settings.recipe.sky
+        truth = sky.model if isinstance(sky, Simulated) else None
+        self._draw_surface(survey, now, truth)
+        self._draw_curves(survey, now)
+        self.table.object = self._table(now, truth)
+
+    def _draw_surface(self, survey: Survey, now: Model, truth: Model | None) -> None:
+        self.surface.pane.visible = survey.surface is not None
+        if survey.surface is None:
+            return
+        marks = [Series("Now", [now.kappa_s], [now.kappa_d], "#f0484a", "rings")]
+        if truth:
+            marks.append(Series("True", [truth.kappa_s], [truth.kappa_d], "#e6762d", "cross"))
+        near = survey.close_up if self.close_up else None
+        self.surface.draw_surface(near or survey.surface, marks, widen=near is None)
+
+    def _draw_curves(self, survey: Survey, now: Model) -> None:
+        series = []
+        for (name, curve), phi in zip(survey.curves.items(), now.phis, strict=True):
+            here = survey.fit.curve(f"phi_{name}", values=[phi])
+            top, tone = max(curve.log_evidence.max(), *here.log_evidence), SOURCE_COLOURS[name]
+            series.append(Series(SOURCES[name].label, curve.values, curve.log_evidence - top, tone))
+            series.append(Series("", here.values, here.log_evidence - top, tone, "rings"))
+        series.append(Series("Now", [np.nan], [np.nan], NEUTRAL, "rings"))
+        # The evidence is a sum over the pixels, so its hills are as high as they are many.
+        knee = 10 ** np.floor(np.log10(4.0**survey.fit.obs.level))
+        self.curves.draw(series, y=Axis("Log evidence, less its peak", "asinh", knee))
+
+    def _table(self, now: Model, truth: Model | None) -> str:
+        fit, values = self.fit, parameters.values_of(now)
+        rows = []
+        for name in [*parameters.phi_names(now), *(n for n in NEEDS if NEEDS[n] in now.sources)]:
+            digits = 3 if parameters.is_scale(name) else 6
+            row = [parameters.label(name), figures(values[name], digits)]
+            if fit:
+                held = view_parts.marked(f"held at {row[1]}", "note")
+                row[1] = _learned(fit, name) if name in fit.names else held
+            if truth:
+                known = not parameters.is_scale(name) or self.state.settings.sky == "prior"
+                row.append(figures(parameters.values_of(truth)[name], digits) if known else "")
+            rows.append(row)
+        head = ["Parameter", "Learned" if fit else "Now", *(["True"] if truth else [])]
+        if fit is None:
+            notes = [text_html("The button moves the sliders to the peak, and lists its errors.")]
+        else:
+            notes = [text_html(_named(text, fit), "warning") for text in fit.warnings]
+            if any(values[name] != fit.values[name] for name in fit.names):
+                notes.insert(0, text_html("The sliders have since left these values.", "warning"))
+            notes += map(text_html, [_caveat(fit), *fit.notes])
+        return view_parts.table(head, rows) + "".join(notes)
+
+
+def _learned(fit: Fit, name: str) -> str:
+    """Return a value to the second figure of its error, or with its flag if it has one."""
+    value, std = fit.values[name], fit.std[name]
+    if name in fit.flags:
+        return view_parts.marked(f"{figures(value)}, {fit.flags[name]}")
+    if parameters.is_scale(name):
+        return f"{figures(value)} ± {figures(100 * std / value, 2)}%"
+    places = int(np.clip(1 - np.floor(np.log10(std)), 0, 9))
+    return f"{value:.{places}f} ± {std:.{places}f}".replace("-", "−")
+
+
+def _named(text: str, fit: Fit) -> str:
+    for name in fit.names:
+        text = text.replace(name, parameters.label(name))
+    return text
+
+
+def _caveat(fit: Fit) -> str:
+    """Return what the errors assume, and which two are the most correlated."""
+    text = "The errors assume that the model is right."
+    if len(fit.names) < 2:
+        return text
+    rows, columns = np.triu_indices(len(fit.names), 1)
+    pair = np.abs(fit.correlation[rows, columns]).argmax()
+    first, second = (parameters.label(fit.names[index[pair]]) for index in (rows, columns))
+    value = figures(fit.correlation[rows[pair], columns[pair]], 2)
+    return f"{text} Those of {first} and {second} are the most correlated: {value}."

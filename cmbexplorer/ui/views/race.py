@@ -1,0 +1,225 @@
+"""The race: chosen solvers on the present problem, side by side."""
+
+from typing import Any
+
+import numpy as np
+import panel as pn
+import param
+
+from cmbexplorer.plots.colours import NEUTRAL
+from cmbexplorer.progress import Monitor
+from cmbexplorer.runs import budget
+from cmbexplorer.runs.options import format_size
+from cmbexplorer.runs.recipes import outline_of
+from cmbexplorer.runs.studies import contests
+from cmbexplorer.runs.studies.contests import Entry, Race
+from cmbexplorer.solvers.registry import SOLVERS
+from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.tabs import View
+from cmbexplorer.ui.views.activity import Plan, Requested
+from cmbexplorer.ui.widgets import view_parts
+from cmbexplorer.ui.widgets.charts import SOLVER_COLOURS, Axis, Chart, Series
+from cmbexplorer.ui.widgets.style import text_html
+from cmbexplorer.ui.widgets.view_parts import figures
+
+MEASURES = {"Estimated error": "residuals", "The paper's residual": "paper_residuals"}
+REDRAW = 0.7  # seconds: drawing more often would slow the solves that are being timed
+ROUNDING = 1e-16  # where an error of zero is drawn
+
+
+class Contest(View):
+    """A base for the views that time several solvers."""
+
+    solvers = param.ListSelector(
+        default=list(SOLVERS), objects=list(SOLVERS), doc="The solvers that take part."
+    )
+    time_limit: Any = param.Selector(
+        default=10,
+        objects={"3 s": 3, "10 s": 10, "30 s": 30, "2 min": 120},
+        label="Limit",
+        doc="About the most time that one solve gets; then it stops with the maps that it has.",
+    )
+
+    def _entry_controls(self) -> list[Any]:
+        return [
+            view_parts.control(pn.widgets.CheckBoxGroup, self.param.solvers, inline=True),
+            view_parts.select(self.param.time_limit),
+        ]
+
+
+class RaceView(Contest):
+    """Residuals against iteration and against time, and a table of time, memory and true error."""
+
+    measure: Any = param.Selector(
+        objects=MEASURES,
+        label="Lines",
+        doc="Our solvers stop on an estimate of the worst source's error; the paper stops on "
+        "‖r‖ / ‖r₀‖, which can be small while the error is not.",
+    )
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self.entries: list[Entry] = []
+        self._runners: list[str] = []
+        self._reference: str | None = None
+        self._rtol, self._next_draw = state.settings.rtol, 0.0
+        self.activity = Requested(
+            self, "race", self._plan, self._finish, label="Start the race", problem=self._problem
+        )
+        error = Axis("", "log")
+        self.by_iteration = Chart("Against iteration", Axis("Iteration", "asinh"), error, columns=2)
+        self.by_time = Chart("Against time", Axis("Seconds", "log"), error, columns=2)
+        self.table = view_parts.table_pane(450)
+        self.activity.task.param.watch(self._take_news, "status")
+        self.param.watch(self._draw, ["active", "measure"])
+        state.param.watch(lambda _: None if self._runners else self._draw(), "result")
+
+    def start(self) -> None:
+        """Race the chosen solvers on the present settings."""
+        self.activity.start()
+
+    def __panel__(self) -> pn.Column:
+        self._draw()
+        content = view_parts.shelf(self.by_iteration.pane, self.by_time.pane, self.table)
+        view_parts.fade(content, self.activity.param.current)
+        controls = [
+            self.activity.button,
+            *self._entry_controls(),
+            view_parts.select(self.param.measure),
+        ]
+        return view_parts.frame(
+            "Each solver in turn solves the present problem. Lines show what it knows of its own "
+            "progress, and dots its true distance from an exact answer.",
+            [*controls, self.activity.line],
+            content,
+        )
+
+    def _problem(self) -> object:
+        settings = self.state.settings
+        return settings.recipe.key(), settings.model, settings.rtol
+
+    def _plan(self) -> Plan:
+        settings, page = self.state.settings, self.state.page
+        recipe, model, limits = settings.recipe, settings.model, page.service.settings
+        solvers = [name for name in SOLVERS if name in self.solvers]
+        if not solvers:
+            raise ValueError("Tick at least one solver.")
+        options = {"rtol": settings.rtol, "time_limit": self.time_limit, "settings": limits}
+        sky = budget.admit(recipe.outline(), model, "auto", limits).sky
+
+        def work(monitor: Monitor) -> Race:
+            obs = page.observe(recipe, monitor)
+            return contests.race(obs, model, solvers, trace=True, monitor=monitor, **options)
+
+        self.entries, self._runners, self._reference, self._rtol = [], solvers, None, settings.rtol
+        self._next_draw = 0.0
+        needed = contests.race_memory(recipe.outline(), model, solvers, limits)
+        return work, needed + (sky if self.state.stale else 0)
+
+    def _take_news(self, _: object) -> None:
+        task = self.activity.task
+        if task.status.state == "done":
+            return
+        self.entries += [event for event in task.events if isinstance(event, Entry)]
+        if not task.running or task.status.seconds >= self._next_draw:
+            self._next_draw = task.status.seconds + REDRAW
+            self._draw()
+
+    def _finish(self, race: Race) -> None:
+        self.entries, self._reference = race.entries, race.reference
+        self._draw()
+
+    def _draw(self, *_: object) -> None:
+        if not self.active:
+            return
+        by_iteration, by_time = self._series()
+        self.by_iteration.pane.visible = self.by_time.pane.visible = bool(self._runners)
+        label = {"residuals": "Relative error", "paper_residuals": "‖r‖ / ‖r₀‖ and true error"}
+        y = Axis(label[self.measure], "log")
+        self.by_iteration.draw(by_iteration, y=y)
+        self.by_time.draw(by_time, y=y)
+        self.table.object = self._results() if self._runners else self._line_up()
+
+    def _series(self) -> tuple[list[Series], list[Series]]:
+        by_iteration, by_time = [], []
+        for entry in self.entries:
+            if entry.reason:
+                continue
+            name, colour = entry.solver, SOLVER_COLOURS[entry.solver]
+            values = np.maximum(getattr(entry, self.measure), ROUNDING)
+            by_iteration.append(Series(name, entry.iterations, values, colour))
+            by_time.append(Series(name, entry.times, values, colour))
+            if entry.error:
+                traced = len(entry.traced) > 0
+                at = entry.traced if traced else entry.iterations[-1:]
+                errors = entry.errors if traced else [entry.error]
+                times = np.interp(at, entry.iterations, entry.times)
+                by_iteration.append(Series(name, at, errors, colour, "dots"))
+                by_time.append(Series(name, times, errors, colour, "dots"))
+        task = self.activity.task
+        live = task.status.solve if task.running else None
+        if live and all(entry.solver != live.solver for entry in self.entries):
+            values = np.maximum(getattr(live, self.measure), ROUNDING)
+            colour = SOLVER_COLOURS[live.solver]
+            by_iteration.append(Series(live.solver, live.iterations, values, colour))
+        label, level = "Tolerance", self._rtol
+        if self.measure == "paper_residuals":
+            label, level = "The paper stops", contests.PAPER_RTOL
+        for series, ends in ((by_iteration, [0, 1]), (by_time, [1e-3, 1.0])):
+            places = np.concatenate([np.asarray(one.x) for one in series]) if series else ends
+            ends = [np.min(places), np.max(places)]
+            series.append(Series(label, ends, [level, level], NEUTRAL, "dotted"))
+        return by_iteration, by_time
+
+    def _line_up(self) -> str:
+        """Return the solvers before any race: how each works, or why it cannot run."""
+        obs, limits = self.state.obs, self.state.page.service.settings
+        rows = []
+        for name, solver in SOLVERS.items():
+            text = solver.summary
+            refused = obs and contests.refusal(
+                outline_of(obs), self.state.result.model, name, limits
+            )
+            if refused:
+                text = view_parts.marked(refused.reason)
+            rows.append([view_parts.swatch(name, SOLVER_COLOURS[name]), text])
+        return view_parts.table(["Solver", "How it works", ""], rows)
+
+    def _results(self) -> str:
+        done = {entry.solver: entry for entry in self.entries}
+        rows, notes = [], []
+        for name in self._runners:
+            cells = ["Not finished." if not self.activity.task.running else "…"]
+            if entry := done.get(name):
+                cells = [entry.reason] if entry.reason else _cells(entry)
+                if not entry.reason and entry.status != "converged":
+                    notes.append(text_html(f"{name} did not converge: {entry.status}.", "warning"))
+            rows.append([view_parts.swatch(name, SOLVER_COLOURS[name]), *cells])
+        head = ["Solver", "Steps", "Time", "Memory", "at the end", "paper's stop"]
+        above = '<tr><th colspan="4"></th><th colspan="2">True error</th></tr>'
+        if self._reference:
+            notes.append(
+                text_html(
+                    f"True error: the worst source's relative distance from {self._reference} at a "
+                    f"tolerance of {figures(contests.REFERENCE_RTOL, 1)}. The paper stops "
+                    "when ‖r‖ / ‖r₀‖ reaches 1e−6. Memory: what the solve "
+                    "added to the whole process, so other pages can disturb it, and the times."
+                )
+            )
+        elif self.activity.task.status and self.activity.task.status.state == "done":
+            notes.append(text_html("No solve was tight enough to find true errors.", "warning"))
+        return view_parts.table(head, rows, above=above) + "".join(notes)
+
+
+def _cells(entry: Entry) -> list[str]:
+    def error(value: float | None) -> str:
+        return "–" if value is None else figures(value, 2) if value else "reference"
+
+    time = view_parts.duration(entry.seconds)
+    return [
+        str(entry.iterations[-1]),
+        time if entry.status == "converged" else view_parts.marked(f"> {time}", hint=entry.status),
+        format_size(entry.memory) if entry.memory >= 1e6 else "< 1 MB",
+        error(entry.error),
+        error(entry.error_at_paper_stop or None),
+    ]

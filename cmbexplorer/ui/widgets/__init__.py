@@ -1,0 +1,1 @@
+"""Inputs, charts, style and formulae, which the page and its views share."""

@@ -1,0 +1,106 @@
+import csv
+import gc
+import io
+import weakref
+
+import healpy as hp
+import numpy as np
+import pytest
+
+import cmbexplorer as cx
+from cmbexplorer.runs.studies import history
+from cmbexplorer.runs.studies.history import History
+from cmbexplorer.sphere import healpix
+
+SETTINGS = {"phi": (1.0, 2.0, 3.0, 4.0), "kappa_s": -2.65, "maxiter": None, "sources": ("a", "b")}
+
+
+def record(runs, result):
+    run = runs.add(result, SETTINGS)
+    runs.attach(run, history.digest(result))
+    return run
+
+
+def rows_of(runs):
+    return list(csv.DictReader(io.StringIO(runs.to_csv().decode("utf-8-sig"), newline="")))
+
+
+def test_rows_and_maps_are_bounded_and_a_pinned_run_outlasts_both(monkeypatch):
+    result, runs = cx.separate(cx.simulate(level=1)), History()
+    monkeypatch.setattr(history, "MAX_MAP_BYTES", 3 * result.faces.nbytes / 2)
+    runs.pin(record(runs, result))
+    for _ in range(70):
+        record(runs, result)
+    assert list(runs.runs) == [1, *range(23, 72)]
+    assert [run.number for run in runs.runs.values() if run.maps] == [1, 70, 71]
+    with pytest.raises(ValueError, match="maps of run 69 are no longer kept: restore it"):
+        history.subtract(runs.runs[71], runs.runs[69], "cmb")
+
+
+def test_pins_are_limited_to_what_leaves_room_for_new_maps():
+    result, runs = cx.separate(cx.simulate(level=0)), History()
+    for _ in range(history.MAX_PINS):
+        runs.pin(record(runs, result))
+    with pytest.raises(ValueError, match="pinned already: unpin one first"):
+        runs.pin(record(runs, result))
+    runs.pin(runs.runs[1])
+    runs.pin(runs.runs[1], False)
+    runs.pin(runs.runs[history.MAX_PINS + 1])
+    largest = 4 * 4 * 12 * 4**history.KEPT_LEVEL
+    assert (history.MAX_PINS + 2) * largest <= history.MAX_MAP_BYTES
+
+
+def test_a_run_holds_neither_its_result_nor_its_sky(monkeypatch):
+    monkeypatch.setattr(history, "KEPT_LEVEL", 2)
+    result = cx.separate(cx.simulate(level=4))
+    expected = np.sqrt(np.mean((result.maps["dust"] - result.obs.truth["dust"]) ** 2))
+    held = [weakref.ref(each) for each in (result, result.obs, result.faces)]
+    run = record(History(), result)
+    del result
+    gc.collect()
+    assert [each() for each in held] == [None] * 3
+    assert run.maps["dust"].shape == (12, 4, 4)
+    assert run.errors["dust"] == pytest.approx(expected)
+
+
+def test_runs_are_subtracted_at_the_coarser_level():
+    runs = History()
+    fine, coarse = (cx.separate(cx.simulate(level=level)) for level in (3, 2))
+    difference = history.subtract(record(runs, fine), record(runs, coarse), "cmb")
+    expected = hp.ud_grade(fine.maps["cmb"], 4) - coarse.maps["cmb"]
+    np.testing.assert_allclose(healpix.from_faces(difference), expected, atol=1e-7)
+    fewer = record(runs, cx.separate(coarse.obs, cx.Model(sources=("cmb", "dust"))))
+    with pytest.raises(ValueError, match="Run 3 did not separate free-free"):
+        history.subtract(runs.runs[1], fewer, "free-free")
+
+
+def test_the_csv_holds_each_number_exactly():
+    result, runs = cx.separate(cx.simulate(level=2), solver="multigrid"), History()
+    run = record(runs, result)
+    (row,) = rows_of(runs)
+    assert (row["kappa_s"], row["phi_dust"], row["maxiter"]) == ("-2.65", "3.0", "")
+    assert (row["solver_used"], row["status"], row["sources"]) == ("multigrid", "converged", "a b")
+    assert int(row["iterations"]) == result.iterations
+    assert float(row["residual"]) == result.residuals[-1]
+    assert float(row["rms_error_cmb_mK"]) == run.errors["cmb"]
+    assert rows_of(History()) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "guarded"),
+    [
+        ("=1+1", True),
+        ("+30° cut", True),
+        ("-3 µK", True),
+        ("@home", True),
+        (" \t\r=A1", True),
+        ("＝A1", True),
+        ('Ciel "été", 天空;\nsecond line', False),
+    ],
+)
+def test_a_skys_name_stays_text_in_the_csv(name, guarded):
+    obs, runs = cx.simulate(level=0), History()
+    obs.name = name
+    record(runs, cx.separate(obs))
+    assert runs.to_csv().startswith(b"\xef\xbb\xbf")
+    assert rows_of(runs)[0]["name"] == "'" * guarded + name

@@ -1,0 +1,72 @@
+import healpy as hp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import label
+from scipy.optimize import brentq
+
+from cmbexplorer.sphere import healpix, projection
+from cmbexplorer.sphere.projection import Window
+
+longitudes, latitudes = st.floats(0.01, 359.99), st.floats(-89, 89)
+
+
+@given(longitudes, latitudes)
+def test_mollweide_follows_its_definition(longitude, latitude):
+    theta = brentq(lambda t: 2 * t + np.sin(2 * t) - np.pi * np.sin(np.radians(latitude)), -2, 2)
+    east = np.radians(longitude if longitude < 180 else longitude - 360)
+    expected = -2 / np.pi * east * np.cos(theta), np.sin(theta)
+    assert projection.to_plane(longitude, latitude) == pytest.approx(expected, abs=1e-8)
+
+
+@given(longitudes, latitudes, st.none() | st.tuples(longitudes, latitudes))
+def test_to_sky_undoes_to_plane(longitude, latitude, globe):
+    x, y = projection.to_plane(longitude, latitude, globe=globe)
+    here = hp.ang2vec(longitude, latitude, lonlat=True)
+    facing = 1 if globe is None else here @ hp.ang2vec(*globe, lonlat=True)
+    if facing < -1e-6:
+        assert np.isnan([x, y]).all()
+    elif facing > 1e-3 and abs(longitude - 180) > 1e-6:
+        back = projection.to_sky(x, y, globe=globe)
+        assert hp.ang2vec(*map(float, back), lonlat=True) == pytest.approx(here, abs=1e-7)
+
+
+@pytest.mark.parametrize("globe", [None, (0.0, 0.0), (20.0, 25.0)])
+def test_north_is_up_and_longitude_rises_to_the_left(globe):
+    longitude, latitude = Window(101, 101, span=1.0, globe=globe).directions()
+    centre = globe or (0, 0)
+    assert (longitude[50, 50], latitude[50, 50]) == pytest.approx(centre)
+    assert centre[0] < longitude[50, 0] < 90
+    assert latitude[0, 50] > centre[1]
+
+
+@pytest.mark.parametrize("globe", [None, (300.0, -40.0)])
+def test_a_picture_shows_the_pixel_that_healpy_finds(globe):
+    sky, window = np.arange(12 * 8**2), Window(400, 200, globe=globe)
+    picture = projection.project(healpix.to_faces(sky), window)
+    on_sky = ~np.isnan(picture)
+    assert on_sky.mean() == pytest.approx(np.pi / (8 if globe else 4), abs=0.01)
+    angles = [angle[on_sky] for angle in window.directions()]
+    np.testing.assert_array_equal(picture[on_sky], hp.ang2pix(8, *angles, lonlat=True))
+
+
+def test_mollweide_keeps_areas():
+    index = projection.pixel_index(Window(1200, 600), 2)
+    counts = np.bincount(index[index >= 0])
+    assert counts == pytest.approx(np.full(48, counts.mean()), rel=0.01)
+
+
+def test_the_graticule_lies_on_multiples_of_thirty_degrees():
+    window = Window(600, 300, span=2.5)
+    lines = projection.graticule(window)
+    off = [abs((angle[lines] + 15) % 30 - 15) for angle in window.directions()]
+    assert 0.02 < lines.mean() < 0.06
+    assert np.minimum(*off).max() < 0.8
+
+
+def test_the_outlines_part_the_sky_into_its_faces():
+    window = Window()
+    inside = (projection.pixel_index(window, 1) >= 0) & ~projection.face_outlines(window)
+    sizes = np.bincount(label(inside)[0].ravel())[1:]
+    assert (sizes > 100).sum() == 13  # the rim cuts the face at l = 180° in two

@@ -1,0 +1,146 @@
+import healpy as hp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cmbexplorer as cx
+from cmbexplorer.progress import UNWATCHED
+from cmbexplorer.sphere import projection
+from cmbexplorer.sphere.projection import Window
+from cmbexplorer.ui.maps import colours, layers, painting
+from cmbexplorer.ui.maps.colours import Scale
+from cmbexplorer.ui.maps.layers import Sheet
+from cmbexplorer.ui.state.display import LAYERS, Display
+
+WINDOW = Window(240, 120)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return cx.separate(cx.simulate(4).masked(galactic_cut=15), cx.Model(kappa_d=1.55))
+
+
+def shades_of(picture, row=0):
+    window = picture["window"]
+    shades = np.frombuffer(picture["maps"][row]["shades"], np.uint8)
+    return shades.reshape(window["height"], window["width"])
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_each_layer_reads_out_what_the_library_gives(result, layer):
+    computed = layers.compute(layer, result, 5, UNWATCHED) if layer in layers.SLOW else None
+    sheets = layers.sheets_of(layer, result, computed)
+    truth, estimate = result.obs.truth["cmb"], result.maps["cmb"]
+    expected = {
+        "estimate": lambda: 1e3 * estimate,
+        "truth": lambda: 1e3 * truth,
+        "error": lambda: 1e3 * (estimate - truth),
+        "std": lambda: 1e3 * result.std["cmb"],
+        "sample": lambda: 1e3 * result.sample(5)["cmb"],
+        "chi2": result.chi_square,
+        "channels": lambda: 1e3 * result.obs.maps[0],
+        "residuals": lambda: 1e3 * result.channel_residuals()[0],
+    }[layer]()[hp.ang2pix(16, 200, 50, lonlat=True)]
+    number, _, unit = painting.read_out(sheets, 200, 50)[0].replace("−", "-").partition(" ")
+    assert float(number) == pytest.approx(expected, rel=1e-3)
+    assert unit == ("" if layer == "chi2" else "µK")
+    picture, _ = painting.paint(sheets, WINDOW)
+    assert len(picture["maps"]) == {"chi2": 1, "channels": 9, "residuals": 9}.get(layer, 4)
+    assert len(np.unique(shades_of(picture))) > 1
+
+
+def test_a_colour_stands_for_the_value_on_its_bar(result):
+    sheets = layers.sheets_of("truth", result)
+    picture, _ = painting.paint(sheets, WINDOW, stretch="linear")
+    for row, sheet in enumerate(sheets):
+        ticks = picture["maps"][row]["ticks"]
+        low, high = (float(ticks[end][1].replace("−", "-")) for end in (0, -1))
+        values = np.clip(1e3 * projection.project(sheet.faces, WINDOW), low, high)
+        shades, on_sky = shades_of(picture, row), ~np.isnan(values)
+        assert picture["maps"][row]["unit"].startswith("µK")
+        assert ((shades == colours.OFF_SKY) == ~on_sky).all()
+        step = (high - low) / (colours.SHADES - 1)
+        np.testing.assert_allclose(low + step * shades[on_sky], values[on_sky], atol=0.51 * step)
+
+
+def test_the_stated_error_is_the_true_one(result):
+    picture, _ = painting.paint(layers.sheets_of("estimate", result), WINDOW)
+    errors = (result.maps["cmb"] - result.obs.truth["cmb"])[~np.isnan(result.obs.maps[0])]
+    error = 1e3 * np.sqrt(np.mean(errors**2))
+    assert picture["maps"][0]["remark"] == f"unmasked rms error {float(f'{error:.2g}'):g} µK"
+
+
+def test_masked_pixels_are_hatched_on_sources_and_blank_on_data(result):
+    latitude = abs(WINDOW.directions()[1])
+    for layer, mark, share in (("estimate", colours.HATCH, 0.1), ("channels", colours.MISSING, 1)):
+        sheets = layers.sheets_of(layer, result)
+        marked = shades_of(painting.paint(sheets, WINDOW)[0]) == mark
+        assert marked[latitude < 10].mean() >= share
+        assert not marked[latitude > 20].any()
+        assert painting.read_out(sheets, 0, 0)[0].endswith("masked")
+
+
+def test_locked_colours_show_a_change_that_would_be_rescaled_away():
+    faces = cx.simulate(3).truth.faces[0]
+    once, tenfold = ([Sheet("CMB", "cmb", "", "diverging", k * faces)] for k in (1, 10))
+    first, scales = painting.paint(once, WINDOW)
+    free, locked = (
+        painting.paint(tenfold, WINDOW)[0],
+        painting.paint(tenfold, WINDOW, locked=scales),
+    )
+    assert abs(shades_of(free) - shades_of(first).astype(int)).max() <= 1
+    assert locked[0]["maps"][0]["ticks"] == first["maps"][0]["ticks"]
+    assert abs(shades_of(locked[0]) - shades_of(first).astype(int)).max() > 100
+
+
+def test_zooming_reaches_single_pixels_of_level_10_at_the_same_size():
+    faces = np.random.default_rng(0).random((12, 1024, 1024), np.float32)
+    sheets = [Sheet("", "", "", "viridis", faces)]
+    whole, close = (painting.paint(sheets, Window(span=span))[0] for span in (4, 4 / 600))
+    assert len(whole["maps"][0]["shades"]) == len(close["maps"][0]["shades"]) == 720 * 360
+    index = projection.pixel_index(Window(span=4 / 600), 1024)
+    assert 20 < len(np.unique(index)) < 100
+    shades = np.rint(faces.take(index) * (colours.SHADES - 1))
+    np.testing.assert_array_equal(shades_of(close), shades)
+
+
+@given(
+    st.lists(st.floats(-1e12, 1e12) | st.sampled_from([0.0, np.nan]), min_size=1, max_size=30),
+    st.sampled_from(sorted(colours.PALETTES)),
+    st.sampled_from(list(Display.param.stretch.objects)),
+)
+def test_any_map_gets_a_scale_that_keeps_its_order(values, palette, stretch):
+    values = np.sort(np.array(values, np.float32))
+    scale = colours.fit_scale(values, palette, stretch)
+    shades, known = scale.shades(values).astype(int), ~np.isnan(values)
+    assert scale.low < scale.high
+    assert (shades[~known] == colours.MISSING).all()
+    assert (shades[known] < colours.SHADES).all()
+    assert (np.diff(shades[known]) >= 0).all()
+    assert len(colours.palette_bytes(palette)) == 4 * 256
+
+
+def test_the_asinh_stretch_is_asinh():
+    values = np.linspace(-3, 50, 99)
+    stretched = np.arcsinh(values / 2)
+    expected = (stretched - stretched[0]) / np.ptp(stretched)
+    assert colours.Scale(-3, 50, "asinh", 2).position(values) == pytest.approx(expected)
+
+
+def test_a_layer_that_cannot_be_shown_says_why(tmp_path):
+    sky = cx.simulate(1)
+    plain = cx.separate(cx.Observation(sky.maps, sky.frequencies, 1e-3))
+    saved = cx.load_result(plain.save(tmp_path / "saved.fits"))
+    assert "simulated" in layers.obstacle("error", plain)
+    assert "without its observation" in layers.obstacle("chi2", saved)
+    assert layers.obstacle("std", saved) is None
+
+
+@pytest.mark.parametrize("scale", [Scale(-3, 8, "asinh", 0.02), Scale(0.1, 1, "log")], ids=str)
+def test_a_stretched_colour_is_within_a_shade_of_its_value(scale):
+    values = np.append(np.linspace(-10, 10, 10_001), np.nan)
+    stretch = np.log if scale.stretch == "log" else lambda v: np.arcsinh(v / scale.soft)
+    along = stretch(np.clip(values[:-1], scale.low, scale.high))
+    expected = np.interp(along, stretch(np.array([scale.low, scale.high])), [0, colours.SHADES - 1])
+    np.testing.assert_allclose(scale.shades(values), [*expected, colours.MISSING], atol=1)
