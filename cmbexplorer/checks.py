@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 
+import numpy as np
+
 
 def suggestion(word: object, options: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the option nearest to `word`, or "" if none is near."""
@@ -22,6 +24,13 @@ def choice(name: str, value: object, options: Iterable[str]) -> str:
     raise ValueError(
         f"Unknown {name} {value!r}: choose from {', '.join(options)}.{suggestion(value, options)}"
     )
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value` as a bool if it is True or False, NumPy's included, or the number 1 or 0."""
+    if isinstance(value, Integral | np.bool_) and value in (0, 1):
+        return bool(value)
+    raise ValueError(f"{name} must be True or False, not {repr(value)[:80]}.")
 
 
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
