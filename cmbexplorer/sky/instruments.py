@@ -4,9 +4,17 @@ A new band takes one entry in `BANDS`, and a new instrument one in `INSTRUMENTS`
 """
 
 import math
+import tomllib
 from dataclasses import dataclass
+from importlib.resources import files
 
-from cmbexplorer.sphere import healpix
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from cmbexplorer.sky.bandpass import Bandpass
+from cmbexplorer.sphere import harmonics, healpix
+
+_MEASURED = tomllib.loads(files("cmbexplorer.sky").joinpath("bands.toml").read_text("utf-8"))
 
 
 @dataclass(frozen=True)
@@ -17,22 +25,39 @@ class Band:
     ----------
     label
         Its name for people.
-    frequency, fwhm
-        The band's centre in GHz, and its beam in arcmin.
+    bandpass, fwhm
+        What it passes, and the width of its beam in arcmin.
     depth
         The mission's mean white noise, in µK_CMB·arcmin.
     sigma_per_hit
         The noise of one observation in mK_CMB, where the mission publishes it.
     mjy_per_kelvin
         MJy/sr for each K_CMB, integrated over the bandpass, where the mission publishes it.
+    measured_beam
+        Pairs of ℓ and b_ℓ, where the beam is far from a Gaussian.
     """
 
     label: str
-    frequency: float
+    bandpass: Bandpass
     fwhm: float
     depth: float
     sigma_per_hit: float | None = None
     mjy_per_kelvin: float | None = None
+    measured_beam: tuple[tuple[int, float], ...] = ()
+
+    @property
+    def frequency(self) -> float:
+        """The band's centre in GHz."""
+        return self.bandpass.frequency
+
+    def beam(self, lmax: int) -> np.ndarray:
+        """Return b_ℓ: the measured one, which ends in a Gaussian tail, or else a Gaussian."""
+        if not self.measured_beam:
+            return harmonics.beam_window(self.fwhm, lmax)
+        known, window = np.transpose([(0, 1.0), *self.measured_beam])
+        ell = np.arange(lmax + 1.0)
+        logs = CubicSpline(known, np.log(window))(np.minimum(ell, known[-1]))
+        return np.exp(logs * np.maximum(ell / known[-1], 1) ** 2)
 
     def sigma(self, level: int) -> float:
         """Return the white noise of one pixel at this level, in mK_CMB."""
@@ -40,10 +65,20 @@ class Band:
 
 
 def _wmap(name: str, frequency: float, degrees: float, sigma: float, rate: float) -> Band:
-    """Return a WMAP band, its depth estimated from nine years of `rate` samples a second."""
+    """Return a WMAP band, taken to pass its effective frequency alone.
+
+    Its depth is estimated from nine years of `rate` samples a second.
+    """
     hits = 2 * rate * 9 * 365.25 * 86400  # each sample sees the sky through two horns
     depth = 1e3 * sigma * healpix.pixel_arcmin(1) * math.sqrt(12 / hits)
-    return Band(f"WMAP {name}", frequency, round(60 * degrees, 1), depth, sigma_per_hit=sigma)
+    table, fwhm = _MEASURED["beam"][f"wmap-{name}"], round(60 * degrees, 1)
+    beam = tuple(zip(table["ell"], table["window"], strict=True))
+    return Band(f"WMAP {name}", Bandpass.single(frequency), fwhm, depth, sigma, measured_beam=beam)
+
+
+def _planck(name: int, fwhm: float, depth: float, mjy_per_kelvin: float | None = None) -> Band:
+    bandpass = Bandpass(**_MEASURED["bandpass"][f"planck-{name}"])
+    return Band(f"Planck {name}", bandpass, fwhm, depth, mjy_per_kelvin=mjy_per_kelvin)
 
 
 BANDS = {
@@ -53,15 +88,17 @@ BANDS = {
     "wmap-Q": _wmap("Q", 40.7, 0.51, 2.188, rate=2 / 0.1024),
     "wmap-V": _wmap("V", 60.8, 0.35, 3.131, rate=2 / 0.0768),
     "wmap-W": _wmap("W", 93.5, 0.22, 6.544, rate=4 / 0.0512),
-    "planck-30": Band("Planck 30", 28.4, 32.29, 150.0),
-    "planck-44": Band("Planck 44", 44.1, 27.00, 162.0),
-    "planck-70": Band("Planck 70", 70.4, 13.22, 210.0),
-    "planck-100": Band("Planck 100", 100.0, 9.68, 77.4, mjy_per_kelvin=244.1),
-    "planck-143": Band("Planck 143", 143.0, 7.30, 33.0, mjy_per_kelvin=371.74),
-    "planck-217": Band("Planck 217", 217.0, 5.02, 46.8, mjy_per_kelvin=483.69),
-    "planck-353": Band("Planck 353", 353.0, 4.94, 153.6, mjy_per_kelvin=287.45),
-    "planck-545": Band("Planck 545", 545.0, 4.83, 806.0, mjy_per_kelvin=58.04),
-    "planck-857": Band("Planck 857", 857.0, 4.64, 19050.0, mjy_per_kelvin=2.268),
+    "planck-30": _planck(30, 32.29, 150.0),
+    "planck-44": _planck(44, 27.00, 162.0),
+    "planck-70": _planck(70, 13.22, 210.0),
+    "planck-100": _planck(100, 9.68, 77.4, mjy_per_kelvin=244.1),
+    "planck-143": _planck(143, 7.30, 33.0, mjy_per_kelvin=371.74),
+    "planck-217": _planck(217, 5.02, 46.8, mjy_per_kelvin=483.69),
+    "planck-353": _planck(353, 4.94, 153.6, mjy_per_kelvin=287.45),
+    "planck-545": _planck(545, 4.83, 806.0, mjy_per_kelvin=58.04),
+    "planck-857": _planck(857, 4.64, 19050.0, mjy_per_kelvin=2.268),
+    # The survey of Haslam et al. Its depth is rough: 0.8 K in a pixel of level 8.
+    "haslam-408": Band("Haslam 408 MHz", Bandpass.single(0.408), 56.0, 1.1e7),
 }
 
 
