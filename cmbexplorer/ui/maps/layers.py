@@ -64,6 +64,8 @@ class Sheet:
 
 def obstacle(layer: str, result: Result) -> str | None:
     """Return why a result cannot show a layer, or None if it can."""
+    if layer == "distrust":
+        return "Only the adaptive model distrusts pixels"
     if layer in ("truth", "error"):
         truth = result.obs.truth if result.obs else None
         if truth is None or not set(result.model.sources) <= set(truth):
@@ -71,6 +73,12 @@ def obstacle(layer: str, result: Result) -> str | None:
     elif result.obs is None and layer != "estimate" and not (layer == "std" and result.has_std):
         return "This result came without its observation"
     return None
+
+
+def stokes_of(layer: str, result: Result) -> str:
+    """Return the letters of what a layer can show: temperature, and views of the polarisation."""
+    stokes = getattr(result, "stokes", "I")
+    return stokes + ("PEB" if "Q" in stokes and layer != "std" else "")
 
 
 def memory_needed(layer: str, result: Result) -> float:

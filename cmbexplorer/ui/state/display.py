@@ -11,9 +11,20 @@ LAYERS = {
     "std": "Std. dev.",
     "sample": "Sample",
     "chi2": "χ²",
+    "distrust": "Distrust",
     "channels": "Channels",
     "residuals": "Residuals",
 }
+WIPES = {
+    "off": "No wipe",
+    "previous": "Wipe: the run before",
+    "pinned": "Wipe: pin this run",
+    "model": "Wipe: the other model",
+}
+LINKED = (  # the choices that a link carries
+    *("layer", "stokes", "directions", "only", "goto", "wipe"),
+    *("projection", "stretch", "lock", "graticule", "outlines", "theme"),
+)
 
 
 class Display(param.Parameterized):
@@ -23,6 +34,30 @@ class Display(param.Parameterized):
         objects=list(LAYERS),
         label="Layer",
         doc="What the maps show: the sources, how sure they are, or the data and their misfit.",
+    )
+    stokes: Any = param.Selector(
+        objects=list("IQUPEB"),
+        label="Stokes",
+        doc="Temperature, Stokes Q or U, the polarised intensity P, or the E or B modes.",
+    )
+    directions = param.Boolean(
+        label="Directions", doc="Draws the direction of the polarisation over the maps."
+    )
+    only = param.String(
+        doc="The maps that fill the page, as in 'cmb', 'cmb,dust' or 'channel-1'; '' for all."
+    )
+    goto = param.String(
+        label="Go to",
+        doc="Zooms in on a named object, or on Galactic l and b in degrees, as in 184.6, -5.8.",
+    )
+    wipe: Any = param.Selector(
+        objects=list(WIPES),
+        label="Wipe",
+        doc="Shows another run to the left of a line that can be dragged, in the same colours.",
+    )
+    pinned = param.Dict({}, doc="The settings of the run that the 'pinned' wipe shows.")
+    limits = param.Dict(
+        {}, doc="The typed ends of colour bars, in mK, by a map's key. None leaves an end free."
     )
     projection: Any = param.Selector(
         objects=["mollweide", "globe"],

@@ -1,0 +1,94 @@
+// The choices above the maps. The server says which there are, and which are on offer.
+
+function add(tag, parent, properties) {
+  return Object.assign(parent.appendChild(document.createElement(tag)), properties);
+}
+
+export function render({ model, el }) {
+  const bar = add("div", el, { className: "bar" });
+  const updates = [];
+  const send = (name, value) => model.send_msg({ name, value });
+  const isOffered = (name, value) => model.offered[name]?.includes(value) ?? true;
+  const named = (name) => ({ ariaLabel: model.controls[name].label, title: model.controls[name].help });
+
+  function list(name, parent) {
+    const select = add("select", parent, { ...named(name), onchange: () => send(name, select.value) });
+    updates.push(() => {
+      const options = model.controls[name].options.filter(([value]) => isOffered(name, value));
+      const wanted = options.map(([value, text]) => new Option(text, value));
+      if (wanted.map(({ text }) => text).join("") !== select.textContent) select.replaceChildren(...wanted);
+      select.value = model.chosen[name];
+    });
+    return select;
+  }
+
+  // Buttons side by side, and for a narrow screen the same as a list.
+  function segments(name, parent) {
+    const group = add("div", parent, { className: "segments", role: "group", ...named(name) });
+    for (const [value, textContent] of model.controls[name].options) {
+      const button = add("button", group, { textContent, onclick: () => send(name, value) });
+      updates.push(() => {
+        button.hidden = !isOffered(name, value);
+        button.ariaPressed = model.chosen[name] === value;
+      });
+    }
+    list(name, parent).className = "narrow";
+  }
+
+  function tick(name, parent) {
+    const label = add("label", parent, { title: model.controls[name].help });
+    const box = add("input", label, { type: "checkbox", onchange: () => send(name, box.checked) });
+    label.append(model.controls[name].label);
+    updates.push(() => (box.checked = model.chosen[name]));
+  }
+
+  function place(name, parent) {
+    const input = add("input", parent, { ...named(name), placeholder: "Go to: name or l, b", enterKeyHint: "go" });
+    const places = add("datalist", parent, { id: "places" });
+    places.append(...model.controls[name].options.map(([value]) => new Option(value)));
+    input.setAttribute("list", places.id);
+    input.onchange = () => {
+      if (input.value) send(name, input.value);
+      input.value = ""; // or the list would offer this place alone
+    };
+  }
+
+  segments("layer", bar);
+  const draw = add("button", bar, { textContent: "Draw again", onclick: () => send("draw") });
+  draw.title = "Draws another sky that the data and the model allow.";
+  const polarisation = add("div", bar, { className: "polarisation" });
+  segments("stokes", polarisation);
+  tick("directions", polarisation);
+
+  const tools = add("div", bar, { className: "tools" });
+  const wide = add("div", tools, { className: "wide" });
+  const menu = add("div", el, { className: "menu", popover: "auto" });
+  const more = add("button", tools, { textContent: "Map options", popoverTargetElement: menu });
+  const roving = add("div", wide, { className: "roving" });
+  place("goto", roving);
+  list("wipe", roving);
+  for (const name of ["projection", "stretch"]) {
+    list(name, add("label", menu, { className: "spread", textContent: model.controls[name].label }));
+  }
+  for (const name of ["lock", "graticule", "outlines"]) tick(name, menu);
+  menu.onbeforetoggle = () => {
+    const { bottom, right } = more.getBoundingClientRect();
+    Object.assign(menu.style, { top: `${bottom + 4}px`, left: `${Math.max(right - 220, 4)}px` });
+  };
+
+  // What a narrow bar has no room for goes into the menu.
+  const resizes = new ResizeObserver(() => {
+    const home = bar.clientWidth < 560 ? menu : wide;
+    if (roving.parentNode !== home) home.prepend(roving);
+  });
+  resizes.observe(bar);
+  model.on("remove", () => resizes.disconnect());
+
+  function show() {
+    for (const update of updates) update();
+    draw.hidden = model.chosen.layer !== "sample";
+    polarisation.hidden = !model.offered.stokes.includes("Q");
+  }
+  model.on(["chosen", "offered"], show);
+  show();
+}
