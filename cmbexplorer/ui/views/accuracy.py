@@ -13,9 +13,9 @@ from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.state.tabs import View
 from cmbexplorer.ui.views.activity import Following, Plan
-from cmbexplorer.ui.widgets import view_parts
+from cmbexplorer.ui.widgets import choices, panes
 from cmbexplorer.ui.widgets.charts import SOURCE_COLOURS, Axis, Chart, Series
-from cmbexplorer.ui.widgets.view_parts import figures
+from cmbexplorer.ui.widgets.quantities import figures
 
 PAPER_LEVEL = 6
 
@@ -23,20 +23,16 @@ PAPER_LEVEL = 6
 class ScatterView(View):
     """A sample of the pixels, and the paper's error margin from all of them."""
 
-    source = view_parts.source_choice(every=True)
+    source = choices.source_choice(every=True)
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
         self.accuracy: Accuracy | None = None
         truth = Axis("Truth, mK")
-        self.estimates = Chart(
-            "Truth and estimate", truth, Axis("Estimate, mK"), columns=4, zoom=True
-        )
-        self.errors = Chart(
-            "Truth and error", truth, Axis("Estimate − truth, µK"), columns=4, zoom=True
-        )
-        self._content = view_parts.shelf(self.estimates.pane, self.errors.pane)
-        self._sources = view_parts.source_menu(self)
+        self.estimates = Chart("Truth and estimate", truth, Axis("Estimate, mK"), zoom=True)
+        self.errors = Chart("Truth and error", truth, Axis("Estimate − truth, µK"), zoom=True)
+        self._content = panes.shelf(self.estimates.pane, self.errors.pane)
+        self._sources = choices.source_menu(self)
         self.activity = Following(self, "scatter", self._plan, self._draw, ["source"])
         self.activity.governs(self._content)
 
@@ -44,15 +40,15 @@ class ScatterView(View):
         """Change the page's settings to those of the paper's test."""
         level = min(PAPER_LEVEL, self.state.page.service.settings.max_level)
         self.state.settings.reset(sky="white", instrument="paper", convention="paper", level=level)
-        self.source = view_parts.EVERY
+        self.source = choices.EVERY
 
     def __panel__(self) -> pn.Column:
-        paper = view_parts.button(
+        paper = panes.button(
             "Set up the paper's test",
             self.set_up_paper,
             description="Resets the settings to the paper's: a white sky at level 6, with φ = 1.",
         )
-        return view_parts.frame(
+        return panes.lay_out(
             "Each dot is a pixel of a simulated sky, the worst among them. A perfect separation "
             "would put them all on the dashed lines.",
             [self._sources, paper, *self.activity.controls],
@@ -60,7 +56,7 @@ class ScatterView(View):
         )
 
     def _plan(self, result: Result) -> Plan:
-        sources = result.model.sources if self.source == view_parts.EVERY else (self.source,)
+        sources = result.model.sources if self.source == choices.EVERY else (self.source,)
         accuracy = partial(inspection.accuracy, result, sources)
         return lambda monitor: accuracy(monitor=monitor), 5 * result.faces[0].nbytes
 

@@ -10,7 +10,7 @@ from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import Monitor
 from cmbexplorer.runs.job import Status, explain
 from cmbexplorer.ui.state.tabs import View
-from cmbexplorer.ui.widgets import view_parts
+from cmbexplorer.ui.widgets import panes
 from cmbexplorer.ui.widgets.style import text_html
 
 Plan = tuple[Callable[[Monitor], Any], float]  # the work, and the bytes that it may take
@@ -36,8 +36,8 @@ class Activity(param.Parameterized):
         super().__init__()
         self.view, self.state, self._draw = view, view.state, draw
         self.task = self.state.task(lane)
-        self.line = view_parts.text_pane()
-        self.button = view_parts.button("Cancel", lambda: self.cancel() if self.busy else start())
+        self.line = panes.text_pane()
+        self.button = panes.button("Cancel", lambda: self.cancel() if self.busy else start())
         self.task.param.watch(lambda _: self._take(self.task.status), "status")
 
     def cancel(self) -> None:
@@ -107,7 +107,7 @@ class Following(Activity):
     def governs(self, content: Any) -> None:
         """Hide a layout while there is nothing to show, and fade it while it is out of date."""
         self._content, content.visible = content, False
-        view_parts.fade(content, self.param.current)
+        panes.fade(content, self.param.current)
 
     def refresh(self) -> None:
         """Do the work again, now or when the view is next on screen."""

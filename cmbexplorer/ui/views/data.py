@@ -23,7 +23,8 @@ from cmbexplorer.ui.state.settings import DATA, Settings
 from cmbexplorer.ui.state.tabs import View
 from cmbexplorer.ui.views import real_sky
 from cmbexplorer.ui.views.channel_table import ChannelTable, Draft
-from cmbexplorer.ui.widgets import view_parts
+from cmbexplorer.ui.widgets import panes, tables
+from cmbexplorer.ui.widgets.quantities import figures
 from cmbexplorer.ui.widgets.style import asset, text_html
 
 UPLOADED = "Uploaded maps"
@@ -40,14 +41,14 @@ class DataView(View):
         self.uploads = Uploads(limits.max_upload)
         self.download = real_sky.Download(self, "fetch")
         self.table = ChannelTable(sizing_mode="stretch_width", margin=0)
-        self.line, self.notes, self.upload_line = (view_parts.text_pane() for _ in range(3))
+        self.line, self.notes, self.upload_line = (panes.text_pane() for _ in range(3))
         self.menu = pn.widgets.Select(
             label="On the server",
             description="The sky files and the folders of maps under the server's --data-dir.",
             sizing_mode="stretch_width",
             margin=0,
         )
-        self._use = view_parts.button("Separate these maps", self.use, color="primary")
+        self._use = panes.button("Separate these maps", self.use, color="primary")
         self._save = pn.widgets.FileDownload(
             callback=lambda: io.BytesIO(self._sky_file()),
             filename="sky.toml",
@@ -124,7 +125,7 @@ class DataView(View):
         )
         self.download.button.sizing_mode = "stretch_width"
         ways = [self.menu, self.download.button, self.download.line]
-        ways += [view_parts.text_pane(text_html(limit)), self.upload_line, dropper]
+        ways += [panes.text_pane(text_html(limit)), self.upload_line, dropper]
         head = pn.Row(self.line, self._use, self._save, sizing_mode="stretch_width")
         for part in head:
             part.align = "center"
@@ -280,8 +281,8 @@ def _draft_of_uploads(paths: list[Path], limit: int) -> Draft:
 
 def _summary(obs: Observation) -> str:
     """Return the channels of a sky that has no files to correct."""
-    rows = [[c.label, f"{c.frequency:g}", view_parts.figures(1e3 * c.sigma)] for c in obs.channels]
-    table = view_parts.table(["Channel", "GHz", "Noise of a pixel, µK"], rows)
+    rows = [[c.label, f"{c.frequency:g}", figures(1e3 * c.sigma)] for c in obs.channels]
+    table = tables.table(["Channel", "GHz", "Noise of a pixel, µK"], rows)
     return f'<div style="max-width: 420px">{table}</div>{_lists(obs.notes, obs.passed_over)}'
 
 

@@ -18,11 +18,12 @@ from cmbexplorer.ui.state.background import AFTER_THE_MAPS
 from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.state.settings import Data, Settings
 from cmbexplorer.ui.state.tabs import View
-from cmbexplorer.ui.widgets import view_parts
+from cmbexplorer.ui.widgets import choices, panes, tables
 from cmbexplorer.ui.widgets.charts import Axis, Chart, Series
 from cmbexplorer.ui.widgets.images import SmallMap, scale_for
+from cmbexplorer.ui.widgets.quantities import duration, figures
 from cmbexplorer.ui.widgets.style import script, text_html
-from cmbexplorer.ui.widgets.view_parts import Markup, figures
+from cmbexplorer.ui.widgets.tables import Markup
 
 
 class RunTable(JSComponent):
@@ -31,7 +32,7 @@ class RunTable(JSComponent):
     html = param.String()
 
     _esm = script("views/runs.js")
-    _stylesheets = [view_parts.SHEET]  # noqa: RUF012
+    _stylesheets = [panes.SHEET]  # noqa: RUF012
 
 
 class _Figures:
@@ -44,14 +45,14 @@ class _Figures:
         self.convergence = Chart("Convergence", *axes, least=(200, 165))
         self.table = RunTable(
             sizing_mode="stretch_both",
-            stylesheets=[view_parts.at_least(580, 150), ":host { height: auto !important; }"],
+            stylesheets=[panes.at_least(580, 150), ":host { height: auto !important; }"],
             margin=0,
         )
-        self.line = view_parts.text_pane()
+        self.line = panes.text_pane()
         rows = (self.first.pane, self.second.pane), (self.difference.pane, self.convergence.pane)
-        self.rows = [pn.Row(*panes, sizing_mode="stretch_both") for panes in rows]
+        self.rows = [pn.Row(*pair, sizing_mode="stretch_both") for pair in rows]
         self.grid = pn.Column(
-            *self.rows, sizing_mode="stretch_both", stylesheets=[view_parts.at_least(440, 315)]
+            *self.rows, sizing_mode="stretch_both", stylesheets=[panes.at_least(440, 315)]
         )
 
 
@@ -63,7 +64,7 @@ class HistoryView(View):
 
     first = param.Integer(None, doc="The number of run A, if it has been chosen.")
     second = param.Integer(None, doc="The same for run B.")
-    source = view_parts.source_choice()
+    source = choices.source_choice()
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
@@ -109,11 +110,11 @@ class HistoryView(View):
             margin=0,
         )
         self._draw()
-        return view_parts.frame(
+        return panes.lay_out(
             f"The last {history.MAX_RUNS} runs, newest first. Choose two as A and B to compare and "
             "subtract them; pin one to keep it as the yardstick.",
-            [download, view_parts.select(self.param.source), self.figures.line],
-            view_parts.shelf(self.figures.table, self.figures.grid),
+            [download, panes.select(self.param.source), self.figures.line],
+            panes.shelf(self.figures.table, self.figures.grid),
         )
 
     def _record(self, *_: object) -> None:
@@ -205,7 +206,7 @@ class HistoryView(View):
             what = "; ".join(changes) or f"{run.sky}, level {run.level}"
             steps = str(run.iterations[-1])
             if run.status != "converged":
-                steps = Markup(f"{steps}<br>{view_parts.marked('unconverged', hint=run.status)}")
+                steps = Markup(f"{steps}<br>{tables.marked('unconverged', hint=run.status)}")
             error = run.errors.get(self.source)
             buttons = [
                 _button("first", "A", run, run is first),
@@ -213,13 +214,13 @@ class HistoryView(View):
                 _button("pin", "Pin", run, run.pinned),
                 _button("restore", "Restore", run),
             ]
-            cells = [str(run.number), what, run.solver, steps, view_parts.duration(run.seconds)]
+            cells = [str(run.number), what, run.solver, steps, duration(run.seconds)]
             rows.append(
                 [*cells, "" if error is None else figures(1e3 * error), Markup("".join(buttons))]
             )
             before = run
         head = ["Run", "What changed", "Solver", "Steps", "Time", "Error, µK", ""]
-        return view_parts.table(head, reversed(rows))
+        return tables.table(head, reversed(rows))
 
 
 def _button(action: str, text: str, run: Run, pressed: bool | None = None) -> str:

@@ -18,11 +18,11 @@ from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.state.tabs import View
 from cmbexplorer.ui.views.activity import Following, Plan
-from cmbexplorer.ui.widgets import view_parts
+from cmbexplorer.ui.widgets import choices, panes, tables
 from cmbexplorer.ui.widgets.charts import SOURCE_COLOURS, Axis, Chart, Series
 from cmbexplorer.ui.widgets.images import EvidenceMap
+from cmbexplorer.ui.widgets.quantities import figures
 from cmbexplorer.ui.widgets.style import text_html
-from cmbexplorer.ui.widgets.view_parts import figures
 
 FREE = {"φ": "phi", "κs": "kappa_s", "κd": "kappa_d", "Dust temperature": "dust_temperature"}
 NEEDS = {"kappa_s": "synchrotron", "kappa_d": "dust", "dust_temperature": "dust"}
@@ -39,22 +39,22 @@ class LearningView(View):
     free = param.ListSelector(
         default=["phi", "kappa_s", "kappa_d"], objects=FREE, doc="The parameters to learn."
     )
-    galactic_cut = view_parts.cut_choice(
+    galactic_cut = choices.cut_choice(
         0, "Where to learn from. On the real sky the Galactic plane misleads: leave it out."
     )
     close_up = param.Boolean(label="Close up", doc="Show only the indices near the peak.")
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        view_parts.cut_real_skies(self)
+        choices.cut_real_skies(self)
         self.survey: Survey | None = None
         self.fit: Fit | None = None  # that the button has moved the sliders to
         self._pressed = False
         self.surface = EvidenceMap("Evidence over κs and κd")
         self.curves = Chart("Evidence against φ", Axis("φ, mK⁻²", "log"), Axis("", "asinh"))
-        self.table = view_parts.table_pane(320)
-        self._content = view_parts.shelf(self.surface.pane, self.curves.pane, self.table)
-        self._zoom = view_parts.control(pn.widgets.Checkbox, self.param.close_up, visible=False)
+        self.table = panes.table_pane(320)
+        self._content = panes.shelf(self.surface.pane, self.curves.pane, self.table)
+        self._zoom = panes.control(pn.widgets.Checkbox, self.param.close_up, visible=False)
         self.activity = Following(
             self, "fit", self._plan, self._take, ["free", "galactic_cut"], subject=self._subject
         )
@@ -75,13 +75,13 @@ class LearningView(View):
 
     def __panel__(self) -> pn.Column:
         controls = [
-            view_parts.button("Learn from the data", self.start, color="primary"),
-            view_parts.control(pn.widgets.CheckBoxGroup, self.param.free, inline=True),
-            view_parts.select(self.param.galactic_cut),
+            panes.button("Learn from the data", self.start, color="primary"),
+            panes.control(pn.widgets.CheckBoxGroup, self.param.free, inline=True),
+            panes.select(self.param.galactic_cut),
             self._zoom,
             *self.activity.controls,
         ]
-        return view_parts.frame(
+        return panes.lay_out(
             "The evidence is how probable the data are, given the parameters. These are slices "
             "through its peak, with rings at the present settings.",
             controls,
@@ -170,7 +170,7 @@ class LearningView(View):
             digits = 3 if parameters.is_scale(name) else 6
             row = [parameters.label(name), figures(values[name], digits)]
             if fit:
-                held = view_parts.marked(f"held at {row[1]}", "note")
+                held = tables.marked(f"held at {row[1]}", "note")
                 row[1] = _learned(fit, name) if name in fit.names else held
             if truth:
                 known = not parameters.is_scale(name) or self.state.settings.sky == "prior"
@@ -184,14 +184,14 @@ class LearningView(View):
             if any(values[name] != fit.values[name] for name in fit.names):
                 notes.insert(0, text_html("The sliders have since left these values.", "warning"))
             notes += map(text_html, [_caveat(fit), *fit.notes])
-        return view_parts.table(head, rows) + "".join(notes)
+        return tables.table(head, rows) + "".join(notes)
 
 
 def _learned(fit: Fit, name: str) -> str:
     """Return a value to the second figure of its error, or with its flag if it has one."""
     value, std = fit.values[name], fit.std[name]
     if name in fit.flags:
-        return view_parts.marked(f"{figures(value)}, {fit.flags[name]}")
+        return tables.marked(f"{figures(value)}, {fit.flags[name]}")
     if parameters.is_scale(name):
         return f"{figures(value)} ± {figures(100 * std / value, 2)}%"
     places = int(np.clip(1 - np.floor(np.log10(std)), 0, 9))

@@ -16,7 +16,7 @@ from cmbexplorer.sky.spectra import REFERENCE_FREQUENCY, SOURCES
 from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.state.tabs import View
 from cmbexplorer.ui.views.activity import UNCONVERGED, waiting_note
-from cmbexplorer.ui.widgets import view_parts
+from cmbexplorer.ui.widgets import panes
 from cmbexplorer.ui.widgets.charts import SOURCE_COLOURS, Axis, Chart, Series
 from cmbexplorer.ui.widgets.style import text_html
 
@@ -36,9 +36,9 @@ class PixelView(View):
         self.brightness = Chart("Pixel spectrum", nu, Axis("", "asinh"))
         self.misfit = Chart("Data less the sum", nu, Axis("In noise σ"))
         self.mixing = Chart("Mixing curves", nu, Axis("Entry of the mixing matrix", "log"))
-        self.line = view_parts.text_pane()
+        self.line = panes.text_pane()
         for chart in (self.brightness, self.misfit):
-            view_parts.fade(chart.pane, self.param.current)
+            panes.fade(chart.pane, self.param.current)
         self.param.watch(self._draw_spectrum, "active")
         state.param.watch(self._draw_spectrum, ["result", "stale", "pixel"])
         state.solving.param.watch(self._say, "running")
@@ -47,11 +47,11 @@ class PixelView(View):
         state.settings.param.watch(self._draw_mixing, list(state.settings.snapshot()))
 
     def __panel__(self) -> pn.Column:
-        return view_parts.frame(
+        return panes.lay_out(
             "A pixel's data are a sum of the sources, each with its own curve across frequency. "
             "Move κs or κd to bend the curves that the solver assumes.",
             [self.line],
-            view_parts.shelf(self.brightness.pane, self.misfit.pane, self.mixing.pane),
+            panes.shelf(self.brightness.pane, self.misfit.pane, self.mixing.pane),
         )
 
     def _draw_spectrum(self, *_: object) -> None:

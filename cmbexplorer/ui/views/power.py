@@ -11,7 +11,7 @@ from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.state.tabs import View
 from cmbexplorer.ui.views.activity import Following, Plan
-from cmbexplorer.ui.widgets import view_parts
+from cmbexplorer.ui.widgets import choices, panes
 from cmbexplorer.ui.widgets.charts import Axis, Chart, Series
 
 ELL = Axis("Multipole ℓ", "log")
@@ -22,29 +22,25 @@ WORK_MAPS = 16  # that the transforms of three maps hold at once
 class PowerView(View):
     """One source's spectra, on logarithmic and on linear axes."""
 
-    source = view_parts.source_choice()
-    galactic_cut = view_parts.cut_choice(0, "Leaves the Galactic plane out of the spectra alone.")
+    source = choices.source_choice()
+    galactic_cut = choices.cut_choice(0, "Leaves the Galactic plane out of the spectra alone.")
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        view_parts.cut_real_skies(self)
+        choices.cut_real_skies(self)
         self.spectra: Spectra | None = None
-        self.logarithmic = Chart(
-            "Power spectra", ELL, Axis(POWER_LABEL, "log"), columns=4, zoom=True
-        )
-        self.linear = Chart(
-            "On linear axes", Axis(ELL.label), Axis(POWER_LABEL), columns=4, zoom=True
-        )
-        self._content = view_parts.shelf(self.logarithmic.pane, self.linear.pane)
-        self._sources = view_parts.source_menu(self)
+        self.logarithmic = Chart("Power spectra", ELL, Axis(POWER_LABEL, "log"), zoom=True)
+        self.linear = Chart("On linear axes", Axis(ELL.label), Axis(POWER_LABEL), zoom=True)
+        self._content = panes.shelf(self.logarithmic.pane, self.linear.pane)
+        self._sources = choices.source_menu(self)
         self.activity = Following(self, "power", self._plan, self._draw, ["source", "galactic_cut"])
         self.activity.governs(self._content)
 
     def __panel__(self) -> pn.Column:
-        return view_parts.frame(
+        return panes.lay_out(
             "How much the map varies at each angular scale, about 180° / ℓ. Where the error's "
             "curve meets the truth's, the map stops being informative.",
-            [self._sources, view_parts.select(self.param.galactic_cut), *self.activity.controls],
+            [self._sources, panes.select(self.param.galactic_cut), *self.activity.controls],
             self._content,
         )
 

@@ -10,8 +10,9 @@ from cmbexplorer.runs.job import Status
 from cmbexplorer.ui.convergence import FLOOR, current_curves
 from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.state.tabs import View
-from cmbexplorer.ui.widgets import style, view_parts
+from cmbexplorer.ui.widgets import style
 from cmbexplorer.ui.widgets.charts import Axis, Chart, Series, figure_pane, new_figure
+from cmbexplorer.ui.widgets.quantities import duration
 
 _SCOPE = (
     "Memory is measured for each whole process, so it includes cached skies and other pages' runs. "
@@ -24,11 +25,9 @@ class ProfileView(View):
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self.residuals = Chart(
-            "Residuals", Axis("iteration"), Axis("relative size", "log"), columns=2
-        )
+        self.residuals = Chart("Residuals", Axis("iteration"), Axis("relative size", "log"))
         self.residuals.figure.xaxis.ticker = BasicTicker(min_interval=1)
-        self.memory = Chart("Whole-process memory", Axis("seconds"), Axis("resident MB"), columns=2)
+        self.memory = Chart("Whole-process memory", Axis("seconds"), Axis("resident MB"))
         self.phases = ColumnDataSource({"phase": [], "seconds": [], "text": []})
         self._bars = new_figure(
             "Time by phase",
@@ -76,7 +75,7 @@ class ProfileView(View):
 
     def _draw_phases(self, phases: dict[str, float], label: str) -> None:
         seconds = list(phases.values())
-        texts = [view_parts.duration(each, 2) for each in seconds]
+        texts = [duration(each, 2) for each in seconds]
         self.phases.data = {"phase": list(phases), "seconds": seconds, "text": texts}
         self._bars.y_range.factors = list(phases)[::-1]
         self._bars.x_range.end = 1.35 * max(seconds, default=0) or 1

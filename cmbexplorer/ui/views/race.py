@@ -17,10 +17,10 @@ from cmbexplorer.solvers.registry import SOLVERS
 from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.state.tabs import View
 from cmbexplorer.ui.views.activity import Plan, Requested
-from cmbexplorer.ui.widgets import view_parts
+from cmbexplorer.ui.widgets import panes, tables
 from cmbexplorer.ui.widgets.charts import SOLVER_COLOURS, Axis, Chart, Series
+from cmbexplorer.ui.widgets.quantities import duration, figures
 from cmbexplorer.ui.widgets.style import text_html
-from cmbexplorer.ui.widgets.view_parts import figures
 
 MEASURES = {"Estimated error": "residuals", "The paper's residual": "paper_residuals"}
 REDRAW = 0.7  # seconds: drawing more often would slow the solves that are being timed
@@ -42,8 +42,8 @@ class Contest(View):
 
     def _entry_controls(self) -> list[Any]:
         return [
-            view_parts.control(pn.widgets.CheckBoxGroup, self.param.solvers, inline=True),
-            view_parts.select(self.param.time_limit),
+            panes.control(pn.widgets.CheckBoxGroup, self.param.solvers, inline=True),
+            panes.select(self.param.time_limit),
         ]
 
 
@@ -67,9 +67,9 @@ class RaceView(Contest):
             self, "race", self._plan, self._finish, label="Start the race", problem=self._problem
         )
         error = Axis("", "log")
-        self.by_iteration = Chart("Against iteration", Axis("Iteration", "asinh"), error, columns=2)
-        self.by_time = Chart("Against time", Axis("Seconds", "log"), error, columns=2)
-        self.table = view_parts.table_pane(450)
+        self.by_iteration = Chart("Against iteration", Axis("Iteration", "asinh"), error)
+        self.by_time = Chart("Against time", Axis("Seconds", "log"), error)
+        self.table = panes.table_pane(450)
         self.activity.task.param.watch(self._take_news, "status")
         self.param.watch(self._draw, ["active", "measure"])
         state.param.watch(lambda _: None if self._runners else self._draw(), "result")
@@ -80,14 +80,14 @@ class RaceView(Contest):
 
     def __panel__(self) -> pn.Column:
         self._draw()
-        content = view_parts.shelf(self.by_iteration.pane, self.by_time.pane, self.table)
-        view_parts.fade(content, self.activity.param.current)
+        content = panes.shelf(self.by_iteration.pane, self.by_time.pane, self.table)
+        panes.fade(content, self.activity.param.current)
         controls = [
             self.activity.button,
             *self._entry_controls(),
-            view_parts.select(self.param.measure),
+            panes.select(self.param.measure),
         ]
-        return view_parts.frame(
+        return panes.lay_out(
             "Each solver in turn solves the present problem. Lines show what it knows of its own "
             "progress, and dots its true distance from an exact answer.",
             [*controls, self.activity.line],
@@ -181,9 +181,9 @@ class RaceView(Contest):
                 outline_of(obs), self.state.result.model, name, limits
             )
             if refused:
-                text = view_parts.marked(refused.reason)
-            rows.append([view_parts.swatch(name, SOLVER_COLOURS[name]), text])
-        return view_parts.table(["Solver", "How it works", ""], rows)
+                text = tables.marked(refused.reason)
+            rows.append([tables.swatch(name, SOLVER_COLOURS[name]), text])
+        return tables.table(["Solver", "How it works", ""], rows)
 
     def _results(self) -> str:
         done = {entry.solver: entry for entry in self.entries}
@@ -194,7 +194,7 @@ class RaceView(Contest):
                 cells = [entry.reason] if entry.reason else _cells(entry)
                 if not entry.reason and entry.status != "converged":
                     notes.append(text_html(f"{name} did not converge: {entry.status}.", "warning"))
-            rows.append([view_parts.swatch(name, SOLVER_COLOURS[name]), *cells])
+            rows.append([tables.swatch(name, SOLVER_COLOURS[name]), *cells])
         head = ["Solver", "Steps", "Time", "Memory", "at the end", "paper's stop"]
         above = '<tr><th colspan="4"></th><th colspan="2">True error</th></tr>'
         if self._reference:
@@ -208,17 +208,17 @@ class RaceView(Contest):
             )
         elif self.activity.task.status and self.activity.task.status.state == "done":
             notes.append(text_html("No solve was tight enough to find true errors.", "warning"))
-        return view_parts.table(head, rows, above=above) + "".join(notes)
+        return tables.table(head, rows, above=above) + "".join(notes)
 
 
 def _cells(entry: Entry) -> list[str]:
     def error(value: float | None) -> str:
         return "–" if value is None else figures(value, 2) if value else "reference"
 
-    time = view_parts.duration(entry.seconds)
+    time = duration(entry.seconds)
     return [
         str(entry.iterations[-1]),
-        time if entry.status == "converged" else view_parts.marked(f"> {time}", hint=entry.status),
+        time if entry.status == "converged" else tables.marked(f"> {time}", hint=entry.status),
         format_size(entry.memory) if entry.memory >= 1e6 else "< 1 MB",
         error(entry.error),
         error(entry.error_at_paper_stop or None),

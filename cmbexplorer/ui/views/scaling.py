@@ -19,10 +19,11 @@ from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.state.settings import DATA
 from cmbexplorer.ui.views.activity import Plan, Requested
 from cmbexplorer.ui.views.race import Contest
-from cmbexplorer.ui.widgets import view_parts
+from cmbexplorer.ui.widgets import panes, tables
 from cmbexplorer.ui.widgets.charts import SOLVER_COLOURS, Axis, Chart, Series
+from cmbexplorer.ui.widgets.quantities import figures
 from cmbexplorer.ui.widgets.style import text_html
-from cmbexplorer.ui.widgets.view_parts import Markup, figures
+from cmbexplorer.ui.widgets.tables import Markup
 
 # For each quantity: its axis, and what the paper gives of it
 QUANTITIES = {
@@ -72,12 +73,10 @@ class ScalingView(Contest):
         self.activity = Requested(
             self, "scaling", self._plan, self._finish, label="Run the levels", problem=self._problem
         )
-        self.growth = Chart("Scaling", Axis("Level"), Axis("", "log"), columns=2)
-        self.shares = Chart(
-            "Phases", Axis("Level"), Axis("Share of the time, %", span=(0, 100)), columns=2
-        )
-        self.table = view_parts.table_pane(535)
-        self._phase_menu = view_parts.select(self.param.profiled)
+        self.growth = Chart("Scaling", Axis("Level"), Axis("", "log"))
+        self.shares = Chart("Phases", Axis("Level"), Axis("Share of the time, %", span=(0, 100)))
+        self.table = panes.table_pane(535)
+        self._phase_menu = panes.select(self.param.profiled)
         self.activity.task.param.watch(self._take_news, "status")
         self.param.watch(self._draw, ["quantity", "profiled", "active"])
         self.param.watch(self.activity.check, "problem")
@@ -88,16 +87,16 @@ class ScalingView(Contest):
 
     def __panel__(self) -> pn.Column:
         self._draw()
-        content = view_parts.shelf(self.growth.pane, self.shares.pane, self.table)
-        view_parts.fade(content, self.activity.param.current)
+        content = panes.shelf(self.growth.pane, self.shares.pane, self.table)
+        panes.fade(content, self.activity.param.current)
         controls = [
             self.activity.button,
             *self._entry_controls(),
-            *map(view_parts.select, (self.param.top, self.param.problem, self.param.quantity)),
+            *map(panes.select, (self.param.top, self.param.problem, self.param.quantity)),
             self._phase_menu,
             self.activity.line,
         ]
-        return view_parts.frame(
+        return panes.lay_out(
             "How each solver's cost grows with the level on this machine, beside the figures that "
             "the paper publishes for another.",
             controls,
@@ -200,7 +199,7 @@ class ScalingView(Contest):
             if entry.status == "converged":
                 return figures(self._value(entry), 2)
             text = "–" if entry.status == "not run" else "stopped"
-            return view_parts.marked(text, hint=entry.reason or entry.status)
+            return tables.marked(text, hint=entry.reason or entry.status)
 
         rows = [
             [
@@ -220,7 +219,7 @@ class ScalingView(Contest):
         for entry in first.values():
             why = entry.reason or f"It did not converge: {entry.status}."
             notes.append(text_html(f"{entry.solver} at level {entry.level}: {why}", "warning"))
-        return view_parts.table(["Level", *solvers, *paper], rows, above=above) + "".join(notes)
+        return tables.table(["Level", *solvers, *paper], rows, above=above) + "".join(notes)
 
 
 def _levels(last: int) -> Axis:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import panel as pn
-from bokeh.models import ColumnDataSource, FixedTicker, HoverTool, SaveTool
+from bokeh.models import ColumnDataSource, FixedTicker, HoverTool, NoOverlap, SaveTool
 from bokeh.models.annotations import Legend, LegendItem
 from bokeh.plotting import figure
 from numpy.typing import ArrayLike
@@ -16,12 +16,16 @@ from numpy.typing import ArrayLike
 from cmbexplorer.plots.colours import colour
 from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.solvers.registry import SOLVERS
-from cmbexplorer.ui.widgets.view_parts import at_least
+from cmbexplorer.ui.widgets.panes import at_least
 
 SOURCE_COLOURS = {name: colour(index) for index, name in enumerate(SOURCES)}
 SOLVER_COLOURS = {name: colour(index) for index, name in enumerate(SOLVERS)}
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+# Bokeh's legend has a fixed number of columns, and is cut off where the figure is too narrow.
+_WRAPPING = """.bk-grid {
+  display: flex; flex-wrap: wrap; justify-content: center; max-width: calc(100cqw - 64px);
+}"""
 _COLUMNS = ("x", "y", "low", "high", "at", "value", "label")
 
 
@@ -78,6 +82,7 @@ def figure_pane(plot: figure, *, least: tuple[int, int]) -> pn.pane.Bokeh:
         plot,
         sizing_mode="stretch_both",
         stylesheets=[at_least(*least)],
+        styles={"container-type": "inline-size"},
         margin=0,
         css_classes=["figure"],
     )
@@ -92,7 +97,6 @@ class Chart:
         x: Axis,
         y: Axis,
         *,
-        columns: int = 3,
         zoom: bool = False,
         least: tuple[int, int] = (250, 250),
     ) -> None:
@@ -110,8 +114,11 @@ class Chart:
         )
         for axis in self.figure.axis:
             axis.update(axis_label_standoff=1, major_label_standoff=3, major_tick_out=3)
+        self.figure.xaxis.major_label_policy = NoOverlap(min_distance=6)
+        self.figure.yaxis.major_label_policy = NoOverlap(min_distance=0)
         self._legend = Legend(
-            ncols=columns,
+            orientation="horizontal",
+            stylesheets=[_WRAPPING],
             location="top_center",
             glyph_width=14,
             glyph_height=13,

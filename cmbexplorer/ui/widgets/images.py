@@ -20,7 +20,7 @@ from cmbexplorer.sphere import projection
 from cmbexplorer.ui.maps import colours
 from cmbexplorer.ui.maps.colours import Scale
 from cmbexplorer.ui.widgets.charts import Axis, Chart, Series, figure_pane, new_figure
-from cmbexplorer.ui.widgets.view_parts import figures
+from cmbexplorer.ui.widgets.quantities import figures
 
 WINDOW = projection.Window(400, 200)
 

@@ -12,8 +12,8 @@ from cmbexplorer.runs.recipes import Given
 from cmbexplorer.runs.studies import contests, history, inspection
 from cmbexplorer.ui.state import tabs
 from cmbexplorer.ui.state.current import State
-from cmbexplorer.ui.widgets import view_parts
 from cmbexplorer.ui.widgets.charts import Axis, Chart, Series
+from cmbexplorer.ui.widgets.quantities import figures
 
 FOLLOWERS = ["Spectra", "Methods", "Scatter", "Learn"]
 TITLES = [*FOLLOWERS, "Pixel", "Race", "Scaling", "History"]
@@ -356,4 +356,4 @@ def test_a_chart_reuses_its_glyphs_and_keeps_every_point_in_view():
     [(0, "0"), (-2.6549, "−2.65"), (12345, "12300"), (1e5, "1e5"), (3.21e-12, "3.21e−12")],
 )
 def test_figures(value, text):
-    assert view_parts.figures(value) == text
+    assert figures(value) == text

@@ -1,0 +1,77 @@
+"""What a view is laid out with: a sentence, a row of controls, and a shelf of figures."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import panel as pn
+
+from cmbexplorer.ui.widgets.style import asset, text_html
+
+SHEET = asset("widgets/views.css")
+
+
+def lay_out(sentence: str, controls: Sequence[Any], content: pn.Row) -> pn.Column:
+    """Lay out a view. Its `content` comes from `shelf`."""
+    for part in controls:
+        part.align = "center"
+    bar = pn.Row(
+        *controls,
+        sizing_mode="stretch_width",
+        styles={"flex-wrap": "wrap", "gap": "2px 12px"},
+        stylesheets=[at_least(0, 32)],
+    )
+    about = text_pane(text_html(sentence), margin=(2, 0))
+    return pn.Column(about, bar, content, sizing_mode="stretch_both")
+
+
+def shelf(*panes: Any) -> pn.Row:
+    """Return panes side by side, which go on to a second row where there is no room."""
+    styles = {"flex-wrap": "wrap", "gap": "6px 10px", "transition": "opacity 0.15s 0.15s"}
+    styles["min-height"] = "min-content"
+    return pn.Row(*panes, sizing_mode="stretch_both", styles=styles, css_classes=["shelf"])
+
+
+def at_least(width: int, height: int = 0) -> str:
+    """Return a style sheet for a least size. With `min_width`, Panel stops a row from wrapping."""
+    return f":host {{ min-width: {width}px !important; min-height: {height}px !important; }}"
+
+
+def fade(layout: Any, current: Any) -> None:
+    """Keep a layout pale while the parameter `current` is false."""
+
+    def apply(*_: object) -> None:
+        is_current = getattr(current.owner, current.name)
+        layout.styles = layout.styles | {"opacity": "1" if is_current else "0.3"}
+
+    current.owner.param.watch(apply, current.name)
+    apply()
+
+
+def text_pane(html: str = "", **options: Any) -> pn.pane.HTML:
+    """Return a pane that takes the width that is left."""
+    defaults = {"sizing_mode": "stretch_width", "stylesheets": [SHEET, at_least(180)], "margin": 0}
+    return pn.pane.HTML(html, disable_math=True, **defaults | options)
+
+
+def table_pane(width: int) -> pn.pane.HTML:
+    """Return a pane for a table beside figures, which scrolls if it is the taller."""
+    return text_pane(
+        sizing_mode="stretch_both",
+        stylesheets=[SHEET, at_least(width, 250)],
+        css_classes=["listing"],
+    )
+
+
+def button(label: str, action: Callable[[], object], **options: Any) -> pn.widgets.Button:
+    """Return a button for the row of controls."""
+    return pn.widgets.Button(label=label, on_click=lambda _: action(), margin=0, **options)
+
+
+def control(kind: Any, parameter: Any, **options: Any) -> Any:
+    """Return a widget for the row of controls, with its label beside it."""
+    return kind.from_param(parameter, margin=0, stylesheets=[SHEET], **options)
+
+
+def select(parameter: Any, **options: Any) -> pn.widgets.Select:
+    """Return a menu that is as wide as its choices."""
+    return control(pn.widgets.Select, parameter, width=None, **options)
