@@ -1,4 +1,8 @@
-"""Spherical harmonic transforms of (12, n, n) faces. Coefficients are in healpy's order."""
+"""Spherical harmonic transforms. Coefficients are in healpy's order.
+
+A scalar is (12, n, n) faces and (count,) coefficients. A spin-2 field has one more axis in front:
+COSMO Q and U as (2, 12, n, n), and E and B as (2, count).
+"""
 
 import math
 from collections.abc import Iterator
@@ -57,7 +61,7 @@ def analyse(
 
     def dot(a: np.ndarray, b: np.ndarray) -> float:
         products = (a.conj() * b).real  # each m > 0 stands for −m too
-        return float(2 * products.sum(dtype=float) - products[: lmax + 1].sum(dtype=float))
+        return float(2 * products.sum(dtype=float) - products[..., : lmax + 1].sum(dtype=float))
 
     def there_and_back(alm: np.ndarray) -> np.ndarray:
         return _from_rings(_to_rings(alm, lmax, n, monitor), lmax, n, monitor)
@@ -86,16 +90,41 @@ def gaussian_field(
     Coefficients are drawn in order of ℓ, so a generator gives the same large scales at every `n`.
     """
     lmax = min(len(spectrum), 3 * n) - 1
+    return synthesise(gaussian_coefficients(spectrum, lmax, n, rng), lmax, n, monitor=monitor)
+
+
+def gaussian_coefficients(
+    spectrum: np.ndarray, lmax: int, n: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw the coefficients of `gaussian_field`, in single precision."""
     ell = np.arange(lmax + 1)
     first = ell * (ell + 1) // 2
     draws = rng.standard_normal(2 * (first[-1] + lmax + 1), np.float32).view(np.complex64)
     scale = (np.sqrt(spectrum[: lmax + 1] / 2) * pixel_window(n, lmax)).astype(np.float32)
     alm = np.concatenate([draws[first[m:] + m] * scale[m:] for m in range(lmax + 1)])
     alm[: lmax + 1] = math.sqrt(2) * alm[: lmax + 1].real
-    return synthesise(alm, lmax, n, monitor=monitor)
+    return alm
 
 
-def _zones(n: int, lmax: int, monitor: Monitor) -> Iterator[dict[str, Any]]:
+def cross_spectrum(first: np.ndarray, second: np.ndarray, lmax: int) -> np.ndarray:
+    """Return the C_ℓ of two sets of (count,) coefficients."""
+    products = (first.conj() * second).real
+    products[lmax + 1 :] *= 2  # each m > 0 stands for −m too
+    return np.bincount(degrees(lmax), products) / (2 * np.arange(lmax + 1) + 1)
+
+
+def e_and_b(faces: np.ndarray, *, monitor: Monitor = UNWATCHED) -> np.ndarray:
+    """Return the scalar maps of E and B, (2, 12, n, n), of Q and U. They are NaN where those are.
+
+    Missing pixels count as zero, so E and B mix near the edge of a mask.
+    """
+    n, known = faces.shape[-1], np.isfinite(faces).all(axis=0)
+    lmax = max(5 * n // 2, 2)  # beyond this the plain sum over pixels is poor
+    alm = quadrature(np.where(known, faces, 0).astype(np.float32), lmax, monitor=monitor)
+    return np.where(known, [synthesise(row, lmax, n, monitor=monitor) for row in alm], np.nan)
+
+
+def _zones(n: int, lmax: int, rows: int, monitor: Monitor) -> Iterator[dict[str, Any]]:
     """Yield ducc0's arguments for one zone of rings and its mirror image at a time.
 
     A whole transform at level 11 takes many seconds, and could not be cancelled meanwhile.
@@ -106,17 +135,19 @@ def _zones(n: int, lmax: int, monitor: Monitor) -> Iterator[dict[str, Any]]:
     for index in range(zone.max() + 1):
         monitor.check()
         rings = {key: values[zone == index] for key, values in layout.items()}
-        yield {"lmax": lmax, "spin": 0, "nthreads": thread_count(), **rings}
+        yield {"lmax": lmax, "spin": 0 if rows == 1 else 2, "nthreads": thread_count(), **rings}
 
 
 def _to_rings(alm: np.ndarray, lmax: int, n: int, monitor: Monitor) -> np.ndarray:
-    values = np.empty((1, 12 * n * n), alm.real.dtype)
-    for zone in _zones(n, lmax, monitor):
-        ducc0.sht.synthesis(alm=alm[None], map=values, **zone)
-    return values[0]
+    rows = np.atleast_2d(alm)
+    values = np.empty((len(rows), 12 * n * n), alm.real.dtype)
+    for zone in _zones(n, lmax, len(rows), monitor):
+        ducc0.sht.synthesis(alm=rows, map=values, **zone)
+    return values.reshape(*alm.shape[:-1], -1)
 
 
 def _from_rings(values: np.ndarray, lmax: int, n: int, monitor: Monitor) -> np.ndarray:
-    zones = _zones(n, lmax, monitor)
-    sums = sum(ducc0.sht.adjoint_synthesis(map=values[None], **zone)[0] for zone in zones)
-    return np.multiply(sums, 4 * math.pi / len(values))
+    rows = np.atleast_2d(values)
+    zones = _zones(n, lmax, len(rows), monitor)
+    sums = sum(ducc0.sht.adjoint_synthesis(map=rows, **zone) for zone in zones)
+    return np.multiply(sums, 4 * math.pi / rows.shape[1]).reshape(*values.shape[:-1], -1)
