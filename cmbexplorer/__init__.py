@@ -12,21 +12,25 @@ from cmbexplorer._version import __version__
 if TYPE_CHECKING:
     from cmbexplorer.files.fetching import fetch
     from cmbexplorer.files.loading import load
+    from cmbexplorer.inference.cleaning import clean
     from cmbexplorer.inference.learning.fitting import fit
     from cmbexplorer.inference.separation import separate
     from cmbexplorer.inference.storage import load_result
     from cmbexplorer.runs.submission import submit
     from cmbexplorer.runs.sweeps import sweep
+    from cmbexplorer.sky.adaptive import AdaptiveModel
     from cmbexplorer.sky.model import Model
     from cmbexplorer.sky.observation import Observation
     from cmbexplorer.sky.simulation import simulate
     from cmbexplorer.ui.explorer import Explorer
 
 __all__ = [
+    "AdaptiveModel",
     "Explorer",
     "Model",
     "Observation",
     "__version__",
+    "clean",
     "fetch",
     "fit",
     "load",
@@ -38,9 +42,11 @@ __all__ = [
 ]
 
 _HOMES = {
+    "AdaptiveModel": "sky.adaptive",
     "Explorer": "ui.explorer",
     "Model": "sky.model",
     "Observation": "sky.observation",
+    "clean": "inference.cleaning",
     "fetch": "files.fetching",
     "fit": "inference.learning.fitting",
     "load": "files.loading",

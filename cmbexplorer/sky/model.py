@@ -2,15 +2,20 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cmbexplorer import checks
-from cmbexplorer.sky.spectra import CONVENTIONS, PAPER_SOURCES, SOURCES
+from cmbexplorer.sky.bandpass import Bandpass
+from cmbexplorer.sky.spectra import CONVENTIONS, PAPER_SOURCES, REFERENCE_FREQUENCY, SOURCES
 
 GEOMETRIES = ("faces", "sphere")
 MAX_FREQUENCY = 5000.0  # GHz
+
+Bands = ArrayLike | Sequence[Bandpass]
 
 
 @dataclass(frozen=True)
@@ -47,10 +52,7 @@ class Model:
     def __post_init__(self) -> None:
         checks.choice("convention", self.convention, CONVENTIONS)
         checks.choice("geometry", self.geometry, GEOMETRIES)
-        names = [self.sources] if isinstance(self.sources, str) else self.sources
-        sources = tuple(checks.choice("source", name, PAPER_SOURCES) for name in names)
-        if not sources or len(set(sources)) < len(sources):
-            raise ValueError(f"sources must name at least one source, each once, not {sources}.")
+        sources = checked_sources(self.sources, PAPER_SOURCES)
         checked = {
             "sources": sources,
             "phi": _checked_phi(self.phi, sources),
@@ -66,10 +68,34 @@ class Model:
         """φ of each source: (sources,)."""
         return np.full(len(self.sources), self.phi)
 
-    def mixing_matrix(self, frequencies: ArrayLike) -> np.ndarray:
-        """Return A, (channels, sources): each source's brightness at frequencies in GHz."""
-        nu = checked_frequencies(frequencies)
-        return np.column_stack([SOURCES[name].spectrum(nu, self) for name in self.sources])
+    def pivot(self, source: str) -> float:
+        """Return the frequency in GHz at which a foreground's map is its antenna temperature."""
+        return REFERENCE_FREQUENCY
+
+    def of_field(self, stokes: str) -> "Model":
+        """Return the model of temperature ("I") or of polarisation ("QU"), which are the same."""
+        return self
+
+    def mixing_matrix(self, frequencies: Bands) -> np.ndarray:
+        """Return A, (channels, sources): the spectra, at frequencies in GHz or over bands."""
+        spectra = [partial(SOURCES[name].spectrum, parameters=self) for name in self.sources]
+        return np.array([[b.average(each) for each in spectra] for b in bandpasses_of(frequencies)])
+
+
+def bandpasses_of(bands: Bands) -> tuple[Bandpass, ...]:
+    """Return bandpasses as they are, and frequencies in GHz as bands of no width."""
+    if isinstance(bands, list | tuple) and bands and all(isinstance(b, Bandpass) for b in bands):
+        return tuple(bands)
+    return tuple(map(Bandpass.single, checked_frequencies(cast("ArrayLike", bands)).tolist()))
+
+
+def checked_sources(sources: object, known: Iterable[str]) -> tuple[str, ...]:
+    """Return one name or several as a tuple, if each is `known` and stands once."""
+    names = sources if isinstance(sources, Iterable) and not isinstance(sources, str) else [sources]
+    checked = tuple(checks.choice("source", name, known) for name in names)
+    if not checked or len(set(checked)) < len(checked):
+        raise ValueError(f"sources must name at least one source, each once, not {checked}.")
+    return checked
 
 
 def checked_frequencies(frequencies: ArrayLike) -> np.ndarray:

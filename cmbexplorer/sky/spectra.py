@@ -3,9 +3,9 @@
 A new source takes one entry in `SOURCES`.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -13,22 +13,10 @@ H_OVER_K = 0.04799243073366221  # K per GHz, exact in the SI
 CMB_TEMPERATURE = 2.7255  # K
 REFERENCE_FREQUENCY = 100.0  # GHz
 FREE_FREE_INDEX = -2.14
+SPINNING_WIDTH = 0.5  # of spinning dust's peak in flux density, in ln ν
 
 # The temperature at which each convention converts antenna to thermodynamic temperature.
 CONVENTIONS = {"physical": CMB_TEMPERATURE, "paper": 18.1}
-
-
-class Parameters(Protocol):
-    """What the spectra depend on."""
-
-    @property
-    def kappa_s(self) -> float: ...
-    @property
-    def kappa_d(self) -> float: ...
-    @property
-    def dust_temperature(self) -> float: ...
-    @property
-    def convention(self) -> str: ...
 
 
 def antenna_to_thermodynamic(
@@ -39,31 +27,65 @@ def antenna_to_thermodynamic(
     return (np.sinh(half) / half) ** 2
 
 
-def _power_law(frequency: np.ndarray, index: float, parameters: Parameters) -> np.ndarray:
-    conversion = antenna_to_thermodynamic(frequency, CONVENTIONS[parameters.convention])
-    return conversion * (frequency / REFERENCE_FREQUENCY) ** index
+def _dust(nu: np.ndarray, p: Any) -> np.ndarray:
+    return nu ** (p.kappa_d + 1) / np.expm1(H_OVER_K * nu / p.dust_temperature)
 
 
-def _dust(frequency: np.ndarray, parameters: Parameters) -> np.ndarray:
-    def planck(nu: np.ndarray | float) -> np.ndarray:
-        return nu / np.expm1(H_OVER_K * nu / parameters.dust_temperature)
-
-    black_body = planck(frequency) / planck(REFERENCE_FREQUENCY)
-    return black_body * _power_law(frequency, parameters.kappa_d, parameters)
+def _spinning_dust(nu: np.ndarray, p: Any) -> np.ndarray:
+    return nu**-2.0 * np.exp(-0.5 * (np.log(nu / p.spinning_peak) / SPINNING_WIDTH) ** 2)
 
 
 @dataclass(frozen=True)
 class Source:
-    """A source's name for people, and its column of the mixing matrix at frequencies in GHz."""
+    """One kind of emission.
+
+    Attributes
+    ----------
+    label
+        Its name for people.
+    brightness
+        Its antenna temperature, up to a factor, from frequencies in GHz and an object with the
+        parameters as attributes. None for the CMB and for lines.
+    pivot
+        The frequency in GHz at which the adaptive model gives its map.
+    scatters
+        The parameters that vary over the sky, each with the name of its rms in the adaptive model.
+    polarised
+        Whether the adaptive model looks for it in Q and U.
+    """
 
     label: str
-    spectrum: Callable[[np.ndarray, Parameters], np.ndarray]
+    brightness: Callable[[np.ndarray, Any], np.ndarray] | None
+    pivot: float = 30.0
+    scatters: Mapping[str, str] = field(default_factory=dict)
+    polarised: bool = False
+
+    def spectrum(
+        self, nu: np.ndarray, parameters: Any, pivot: float = REFERENCE_FREQUENCY
+    ) -> np.ndarray:
+        """Return mK_CMB at `nu` for 1 mK_RJ at `pivot`, and ones for the CMB."""
+        if self.brightness is None:
+            return np.ones_like(nu)
+        antenna = self.brightness(nu, parameters) / self.brightness(np.array(pivot), parameters)
+        return antenna * antenna_to_thermodynamic(nu, CONVENTIONS[parameters.convention])
 
 
 PAPER_SOURCES = ("cmb", "synchrotron", "dust", "free-free")
 SOURCES = {
-    "cmb": Source("CMB", lambda nu, _: np.ones_like(nu)),
-    "synchrotron": Source("Synchrotron", lambda nu, p: _power_law(nu, p.kappa_s, p)),
-    "dust": Source("Dust", _dust),
-    "free-free": Source("Free-free", lambda nu, p: _power_law(nu, FREE_FREE_INDEX, p)),
+    "cmb": Source("CMB", None, polarised=True),
+    "synchrotron": Source(
+        "Synchrotron", lambda nu, p: nu**p.kappa_s, 30.0, {"kappa_s": "scatter_s"}, True
+    ),
+    "dust": Source(
+        "Dust",
+        _dust,
+        353.0,
+        {"kappa_d": "scatter_d", "dust_temperature": "scatter_temperature"},
+        True,
+    ),
+    "free-free": Source("Free-free", lambda nu, _: nu**FREE_FREE_INDEX),
+    "spinning-dust": Source(
+        "Spinning dust", _spinning_dust, 30.0, {"spinning_peak": "scatter_peak"}
+    ),
+    "co": Source("CO", None, 115.27),
 }

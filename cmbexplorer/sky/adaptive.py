@@ -1,0 +1,141 @@
+"""The adaptive model: spectra that scatter about a mean, and a prior that follows brightness."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from types import SimpleNamespace
+from typing import ClassVar
+
+import numpy as np
+
+from cmbexplorer import checks
+from cmbexplorer.sky.bandpass import Bandpass
+from cmbexplorer.sky.model import GEOMETRIES, Bands, Model, bandpasses_of, checked_sources
+from cmbexplorer.sky.spectra import SOURCES
+
+# The lowest and highest value of each number.
+BOUNDS = {
+    "phi": (1e-6, 1e4),
+    "kappa_s": (-10.0, 10.0),
+    "kappa_d": (-10.0, 10.0),
+    "dust_temperature": (3.0, 1000.0),
+    "spinning_peak": (5.0, 100.0),
+    "scatter_s": (0.0, 1.0),
+    "scatter_d": (0.0, 1.0),
+    "scatter_temperature": (0.0, 100.0),
+    "scatter_peak": (0.0, 50.0),
+    "calibration": (0.0, 1.0),
+    "phi_cmb": (1e-6, 1e4),
+}
+# The mean and the rms of each CO line's brightness, relative to the first line's.
+CO_RATIOS, CO_SCATTERS = (1.0, 0.6, 0.3), (0.0, 0.15, 0.15)
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_POSITIVE = ("dust_temperature", "spinning_peak")  # these scatter in their logarithm
+
+
+@dataclass(frozen=True)
+class AdaptiveModel:
+    """What `clean` learns and assumes. Change a parameter with `dataclasses.replace`.
+
+    Parameters
+    ----------
+    sources
+        Which sources to separate: any of the paper's four, "spinning-dust" and "co".
+    phi
+        How smooth each foreground is, relative to its own brightness. It has no unit.
+    kappa_s, kappa_d, dust_temperature, spinning_peak
+        The means of the spectral indices, of the temperature in K, and of the frequency in GHz at
+        which spinning dust's flux density peaks.
+    scatter_s, scatter_d, scatter_temperature, scatter_peak
+        The rms by which each of those four varies over the sky.
+    calibration
+        The share of the foregrounds in each channel that no spectrum is trusted to explain.
+    phi_cmb
+        As `phi`, for the CMB.
+    geometry
+        As in `Model`.
+    polarisation
+        The model of Q and U in a sky that also has I. None gives them these same parameters.
+    """
+
+    sources: tuple[str, ...] = ("cmb", "synchrotron", "dust", "free-free", "spinning-dust")
+    phi: float = 6.0
+    kappa_s: float = -3.05
+    kappa_d: float = 1.55
+    dust_temperature: float = 19.6
+    spinning_peak: float = 22.0
+    scatter_s: float = 0.15
+    scatter_d: float = 0.08
+    scatter_temperature: float = 2.0
+    scatter_peak: float = 3.0
+    calibration: float = 0.002
+    phi_cmb: float = 1e-6
+    geometry: str = "faces"
+    polarisation: "AdaptiveModel | None" = None
+
+    convention: ClassVar[str] = "physical"
+
+    def __post_init__(self) -> None:
+        checks.choice("geometry", self.geometry, GEOMETRIES)
+        checked: dict[str, object] = {
+            name: checks.number(name, getattr(self, name), *span) for name, span in BOUNDS.items()
+        }
+        checked["sources"] = checked_sources(self.sources, SOURCES)
+        if isinstance(self.polarisation, dict):  # as `dataclasses.asdict` leaves it
+            checked["polarisation"] = AdaptiveModel(**self.polarisation)
+        elif not isinstance(self.polarisation, AdaptiveModel | None):
+            raise ValueError(
+                f"polarisation must be an AdaptiveModel or None, not {self.polarisation!r}."
+            )
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def phis(self) -> np.ndarray:
+        """φ of each source: (sources,)."""
+        return np.array([self.phi_cmb if name == "cmb" else self.phi for name in self.sources])
+
+    def pivot(self, source: str) -> float:
+        """Return the frequency in GHz at which a foreground's map is its antenna temperature."""
+        return SOURCES[source].pivot
+
+    def of_field(self, stokes: str) -> "AdaptiveModel":
+        """Return the model of temperature ("I") or of polarisation ("QU") alone."""
+        if stokes == "I":
+            return AdaptiveModel(**vars(self) | {"polarisation": None})
+        own = self.polarisation or self
+        sources = [name for name in self.sources if name in own.sources and SOURCES[name].polarised]
+        if not sources:
+            raise ValueError(f"None of {', '.join(self.sources)} is polarised: add 'cmb'.")
+        changes = {"sources": sources, "geometry": self.geometry, "polarisation": None}
+        return AdaptiveModel(**vars(own) | changes)
+
+    def mixing_matrix(self, frequencies: Bands) -> np.ndarray:
+        """Return A, (channels, sources): the mean spectra, at frequencies in GHz or over bands."""
+        bands = bandpasses_of(frequencies)
+        return np.column_stack([self.moments(name, bands)[0] for name in self.sources])
+
+    def moments(self, name: str, bands: Sequence[Bandpass]) -> tuple[np.ndarray, np.ndarray]:
+        """Return a source's mean spectrum (channels,), and a root R of its covariance RRᵀ."""
+        if name == "co":
+            lines = np.array([band.lines for band in bands])
+            return lines @ CO_RATIOS, lines * CO_SCATTERS
+        source, values = SOURCES[name], {}
+        picks = np.array(list(product(range(len(_NODES)), repeat=len(source.scatters))), int)
+        for (parameter, scatter), z in zip(source.scatters.items(), _NODES[picks.T], strict=True):
+            mean, step = getattr(self, parameter), getattr(self, scatter) * z[:, None]
+            values[parameter] = (
+                mean * np.exp(step / mean) if parameter in _POSITIVE else mean + step
+            )
+        nu = np.concatenate([band.nodes for band in bands])
+        parameters = SimpleNamespace(convention=self.convention, **values)
+        spectra = np.atleast_2d(source.spectrum(nu, parameters, source.pivot))
+        starts = np.cumsum([0, *(len(band.nodes) for band in bands[:-1])])
+        columns = np.add.reduceat(spectra * np.concatenate([b.weights for b in bands]), starts, 1)
+        weights = (_WEIGHTS / _WEIGHTS.sum())[picks].prod(axis=1)
+        mean = weights @ columns
+        return mean, (columns - mean).T * np.sqrt(weights)
+
+
+AnyModel = Model | AdaptiveModel
