@@ -1,10 +1,10 @@
 """The adaptive model: spectra that scatter about a mean, and a prior that follows brightness."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from types import SimpleNamespace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -96,6 +96,12 @@ class AdaptiveModel:
         """φ of each source: (sources,)."""
         return np.array([self.phi_cmb if name == "cmb" else self.phi for name in self.sources])
 
+    def changed(self, **values: Any) -> "AdaptiveModel":
+        """Return a copy with these values, in temperature and polarisation alike."""
+        own = {name: value for name, value in values.items() if name != "sources"}
+        polarisation = self.polarisation and self.polarisation.changed(**own)
+        return replace(self, **{"polarisation": polarisation, **values})
+
     def pivot(self, source: str) -> float:
         """Return the frequency in GHz at which a foreground's map is its antenna temperature."""
         return SOURCES[source].pivot
@@ -103,13 +109,12 @@ class AdaptiveModel:
     def of_field(self, stokes: str) -> "AdaptiveModel":
         """Return the model of temperature ("I") or of polarisation ("QU") alone."""
         if stokes == "I":
-            return AdaptiveModel(**vars(self) | {"polarisation": None})
+            return replace(self, polarisation=None)
         own = self.polarisation or self
         sources = [name for name in self.sources if name in own.sources and SOURCES[name].polarised]
         if not sources:
             raise ValueError(f"None of {', '.join(self.sources)} is polarised: add 'cmb'.")
-        changes = {"sources": sources, "geometry": self.geometry, "polarisation": None}
-        return AdaptiveModel(**vars(own) | changes)
+        return replace(own, sources=tuple(sources), geometry=self.geometry, polarisation=None)
 
     def mixing_matrix(self, frequencies: Bands) -> np.ndarray:
         """Return A, (channels, sources): the mean spectra, at frequencies in GHz or over bands."""
