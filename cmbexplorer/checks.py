@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 
-import numpy as np
-
 
 def suggestion(word: object, options: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the option nearest to `word`, or "" if none is near."""
@@ -28,7 +26,7 @@ def choice(name: str, value: object, options: Iterable[str]) -> str:
 
 def flag(name: str, value: object) -> bool:
     """Return `value` as a bool if it is True or False, NumPy's included, or the number 1 or 0."""
-    if isinstance(value, Integral | np.bool_) and value in (0, 1):
+    if not getattr(value, "ndim", 0) and value in (True, False):
         return bool(value)
     raise ValueError(f"{name} must be True or False, not {repr(value)[:80]}.")
 

@@ -20,7 +20,7 @@ from cmbexplorer.files.mapfile import Column, read_columns
 from cmbexplorer.files.reading import Reading
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.instruments import BANDS
-from cmbexplorer.sky.observation import Observation, average_used
+from cmbexplorer.sky.observation import Observation
 from cmbexplorer.sphere import healpix, resampling
 
 _SAME_BEAM = 1e-3  # the relative difference below which two beams count as one
@@ -163,7 +163,7 @@ class _Target:
         if keep is not None:
             weights *= healpix.repeat(keep, native)
         self.monitor.check()
-        faces, weights = average_used(values, weights, self.n)
+        faces, weights = resampling.average_used(values, weights, self.n)
         if not weights.any():
             raise ValueError(f"The mask leaves no pixel of {channel.file}: mask less.")
         mean = _mean_weight(weights)

@@ -143,7 +143,10 @@ def border_neighbours(n: int) -> np.ndarray:
 
 
 class NamedMaps(Mapping[str, np.ndarray]):
-    """Full-sky maps by name, each made from its faces when it is first asked for."""
+    """Full-sky maps by name, each made from its faces when it is first asked for.
+
+    They are read-only, as whatever is computed or saved comes from the faces.
+    """
 
     def __init__(self, names: Sequence[str], faces: np.ndarray, *, nest: bool = False) -> None:
         self.faces = faces
@@ -156,7 +159,12 @@ class NamedMaps(Mapping[str, np.ndarray]):
             raise KeyError(f"No map {name!r}: choose from {', '.join(self._rows)}.")
         if name not in self._made:
             self._made[name] = from_faces(self.faces[self._rows[name]], nest=self._nest)
+        self._made[name].flags.writeable = False  # each time, as a pickle forgets it
         return self._made[name]
+
+    def with_faces(self, faces: np.ndarray) -> "NamedMaps":
+        """Return other maps under the same names and in the same ordering."""
+        return NamedMaps(list(self), faces, nest=self._nest)
 
     def __contains__(self, name: object) -> bool:
         return name in self._rows

@@ -1,4 +1,7 @@
-"""Smoothing and rotating maps, and what that does to their noise."""
+"""Smoothing, rotating and averaging maps, and what that does to their noise.
+
+A map here is (12, n, n), or (2, 12, n, n) for Q and U, which are treated as a spin-2 field.
+"""
 
 import math
 
@@ -62,6 +65,57 @@ def turn_pixels(faces: np.ndarray, coordinates: str, monitor: Monitor) -> np.nda
         longitude, latitude = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
         out[face] = faces.ravel()[healpix.face_index(n, longitude, latitude)]
     return out
+
+
+def average(faces: np.ndarray, n: int) -> np.ndarray:
+    """Return the mean of a map inside each pixel of the nside `n`: new float64 faces."""
+    means = np.empty((*faces.shape[:-2], n, n))
+    for face in range(12):
+        means[..., face, :, :] = _face_average(faces[..., face, :, :], face, n)
+    return means
+
+
+def average_used(values: np.ndarray, weights: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of the used pixels inside each pixel of nside `n`, and that mean's weight.
+
+    The mean is plain, not weighted, so that channels with different hits see the same sky.
+    """
+    means, totals = np.zeros((*values.shape[:-2], n, n)), np.zeros((12, n, n))
+    children = (values.shape[-1] // n) ** 2
+    for face in range(12):
+        used = weights[face] > 0
+        share = healpix.average(used, n)
+        variances = np.divide(1.0, weights[face], out=np.zeros(used.shape), where=used)
+        summed = _face_average(np.where(used, values[..., face, :, :], 0), face, n)
+        np.divide(summed, share, out=means[..., face, :, :], where=share > 0)
+        np.divide(children * share**2, healpix.average(variances, n), totals[face], where=share > 0)
+    return means, totals
+
+
+def _face_average(values: np.ndarray, face: int, n: int) -> np.ndarray:
+    """Average one face. Q and U are first carried to the axes at their parent's centre."""
+    fine = values.shape[-1]
+    if values.ndim == 3 and fine > n:
+        parents = healpix.repeat(healpix.directions(n, face), fine)
+        values = _turned(values, _transport(healpix.directions(fine, face), parents))
+    return healpix.average(values, n)
+
+
+def _transport(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Return the angle by which the axes θ, φ at `end` are turned from those carried from `start`.
+
+    Both are (3, ...) unit vectors. The formula is Napier's, for the triangle with the north pole.
+    """
+    longitude = np.angle((end[0] + 1j * end[1]) * (start[0] - 1j * start[1]))
+    first, last = np.arccos(start[2]), np.arccos(end[2])
+    slope = np.cos((first + last) / 2) / np.cos((first - last) / 2)
+    return 2 * np.arctan(np.tan(longitude / 2) * slope)
+
+
+def _turned(values: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    """Return Q and U in axes that are turned by `angle`, from θ towards φ."""
+    turned = (values[0] + 1j * values[1]) * np.exp(-2j * angle)
+    return np.array([turned.real, turned.imag])
 
 
 def variance_left(fwhm: float, n: int, coarse: int) -> float:

@@ -111,3 +111,40 @@ def test_an_observation_describes_itself_and_travels():
     assert origin.pop("kind") == "simulated"
     again = cx.simulate(**origin | {"model": cx.Model(**origin["model"])})
     np.testing.assert_array_equal(again.maps, obs.maps)
+
+
+STOKES_MAPS = np.random.default_rng(2).normal(size=(3, 3, PIXELS))
+STOKES_MAPS[1, 1:] = np.nan  # a channel with no polarisation
+STOKES_MAPS.flags.writeable = False
+
+
+@pytest.mark.parametrize("shape", [(3,), (3, 3), (3, 3, PIXELS)])
+def test_an_iqu_sky_is_two_fields(shape):
+    sigma = np.random.default_rng(3).uniform(1, 2, shape)
+    variance = np.broadcast_to((sigma.T**2).T.reshape(shape + (1,) * (3 - len(shape))), (3, 3, 192))
+    obs = cx.Observation(STOKES_MAPS, NU, sigma, stokes="IQU")
+    temperature, polarisation = obs.fields
+    assert (temperature.stokes, polarisation.stokes) == ("I", "QU")
+    assert polarisation.fields == (polarisation,) and obs.polarised.tolist() == [True, False, True]
+    assert [band.frequency for band in polarisation.bandpasses] == [30, 353]
+    np.testing.assert_array_equal(obs.maps, STOKES_MAPS)
+    np.testing.assert_array_equal(polarisation.maps, STOKES_MAPS[::2, 1:])
+    np.testing.assert_allclose(inverse_variance(temperature), 1 / variance[:, 0])
+    np.testing.assert_allclose(inverse_variance(polarisation), 1 / variance[::2, 1:].mean(axis=1))
+    assert any("variances of Q and U differ" in note for note in obs.notes) == (len(shape) > 1)
+
+    alone = cx.Observation(STOKES_MAPS[:, 1:], NU, np.sqrt(variance[:, 1:]), stokes="QU")
+    assert alone.passed_over == (("100 GHz", "it has no Q and U"),)
+    for change in (lambda sky: sky.masked(20).at_level(1), lambda sky: sky.with_noise_scale(2)):
+        ours, theirs = change(obs).fields[1], change(alone)
+        np.testing.assert_allclose(ours.maps, theirs.maps)
+        np.testing.assert_allclose(inverse_variance(ours), inverse_variance(theirs))
+
+
+def test_q_and_u_are_averaged_as_a_spin_2_field():
+    alm = np.zeros((3, hp.Alm.getsize(3)), complex)
+    alm[1:, hp.Alm.getidx(3, 2, 2)] = 1, 0.5j  # m = 2 is the field that crosses the poles
+    fine, coarse = (hp.alm2map(alm, nside)[1:] for nside in (64, 16))
+    averaged = cx.Observation([fine], [100], [1], stokes="QU").at_level(4).maps[0]
+    assert np.abs(averaged - coarse).max() < 0.005 * np.abs(coarse).max()
+    assert np.abs(hp.ud_grade(fine, 16) - coarse).max() > 0.1 * np.abs(coarse).max()
