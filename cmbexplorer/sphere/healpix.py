@@ -145,13 +145,15 @@ def border_neighbours(n: int) -> np.ndarray:
 class NamedMaps(Mapping[str, np.ndarray]):
     """Full-sky maps by name, each made from its faces when it is first asked for.
 
-    They are read-only, as whatever is computed or saved comes from the faces.
+    They are read-only unless `writable`, as whatever is computed or saved comes from the faces.
     """
 
-    def __init__(self, names: Sequence[str], faces: np.ndarray, *, nest: bool = False) -> None:
+    def __init__(
+        self, names: Sequence[str], faces: np.ndarray, *, nest: bool = False, writable: bool = False
+    ) -> None:
         self.faces = faces
         self._rows = {name: row for row, name in enumerate(names)}
-        self._nest = nest
+        self._nest, self._writable = nest, writable
         self._made: dict[str, np.ndarray] = {}
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -159,7 +161,7 @@ class NamedMaps(Mapping[str, np.ndarray]):
             raise KeyError(f"No map {name!r}: choose from {', '.join(self._rows)}.")
         if name not in self._made:
             self._made[name] = from_faces(self.faces[self._rows[name]], nest=self._nest)
-        self._made[name].flags.writeable = False  # each time, as a pickle forgets it
+        self._made[name].flags.writeable = self._writable  # each time, as a pickle forgets it
         return self._made[name]
 
     def with_faces(self, faces: np.ndarray) -> "NamedMaps":
