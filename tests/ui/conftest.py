@@ -18,7 +18,10 @@ from cmbexplorer.runs.options import Settings
 from cmbexplorer.ui.explorer import Explorer
 from cmbexplorer.ui.hosting.server import make_server
 from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.display import Display
 from tests.ui.support import PATIENCE, Browsed
+
+WIDTH, HEIGHT = 1366, 768
 
 expect.set_options(timeout=1000 * PATIENCE)
 
@@ -47,42 +50,68 @@ def browser():
         browser.close()
 
 
-@pytest.fixture
-def new_page(browser):
-    """Make blank pages. The test fails on a console error or a request beyond loopback."""
-    contexts, faults = [], []
+class Visitor:
+    """Makes pages, and keeps their console errors and requests beyond loopback as `faults`."""
 
-    def note_address(request):
+    def __init__(self, browser):
+        self.browser, self.contexts, self.faults = browser, [], []
+
+    def new_page(self, width=WIDTH, height=HEIGHT, **options):
+        context = self.browser.new_context(viewport={"width": width, "height": height}, **options)
+        self.contexts.append(context)
+        context.set_default_timeout(1000 * PATIENCE)
+        page = context.new_page()
+        page.on("request", self._note_address)
+        page.on("websocket", self._note_address)
+        page.on("websocket", lambda socket: socket.on("framesent", self._note_frame))
+        page.on("console", self._note_message)
+        page.on("pageerror", lambda error: self.faults.append(f"script: {error}"))
+        return page
+
+    def open_app(self, server, *, width=WIDTH, height=HEIGHT, browser_options=None, **query):
+        page = self.new_page(width, height, **(browser_options or {}))
+        query = {key: value for key, value in ({"level": 4} | query).items() if value is not None}
+        page.goto(f"http://127.0.0.1:{server.port}/?{urlencode(query)}")
+        app = App(page, server.explorers.pop())
+        app.settle()
+        return app
+
+    def take_faults(self):
+        found, self.faults = self.faults, []
+        return found
+
+    def close(self):
+        while self.contexts:
+            self.contexts.pop().close()
+
+    def _note_address(self, request):
         parts = urlsplit(request.url)
         is_remote = parts.hostname not in ("127.0.0.1", "localhost", "::1")
         if parts.scheme in ("http", "https", "ws", "wss") and is_remote:
-            faults.append(f"request to {request.url}")
+            self.faults.append(f"request to {request.url}")
 
-    def note_message(message):
+    def _note_message(self, message):
         if message.type == "error":
-            faults.append(f"console: {message.text} ({message.location['url']})")
+            self.faults.append(f"console: {message.text} ({message.location['url']})")
 
-    def note_frame(frame):
+    def _note_frame(self, frame):
         if "esm.ReactiveESM" in str(frame):
-            faults.append("a component was sent back whole, which can lose its message")
+            self.faults.append("a component was sent back whole, which can lose its message")
 
-    def make(width=1366, height=768, **options):
-        context = browser.new_context(viewport={"width": width, "height": height}, **options)
-        contexts.append(context)
-        context.set_default_timeout(1000 * PATIENCE)
-        page = context.new_page()
-        page.on("request", note_address)
-        page.on("websocket", note_address)
-        page.on("websocket", lambda socket: socket.on("framesent", note_frame))
-        page.on("console", note_message)
-        page.on("pageerror", lambda error: faults.append(f"script: {error}"))
-        return page
 
-    yield make
-    found = list(faults)
-    for context in contexts:
-        context.close()
+@pytest.fixture
+def visitor(browser):
+    visitor = Visitor(browser)
+    yield visitor
+    found = visitor.take_faults()
+    visitor.close()
     assert not found
+
+
+@pytest.fixture
+def new_page(visitor):
+    """Make blank pages. The test fails on a console error or a request beyond loopback."""
+    return visitor.new_page
 
 
 @pytest.fixture(scope="package")
@@ -153,30 +182,71 @@ class App(Browsed):
         self.until(lambda: title in (self.state.tab, self.state.aside))
         return self.call(lambda: self.state.views[title])
 
+    def reset(self):
+        """Go back to how the page opened. Its views keep what they hold."""
+        state, display = self.state, self.state.display
+
+        def reset():
+            state.param.update(tab="", aside="", focus=(), pixel=None, notices=[], dragged={})
+            display.param.update({k: v for k, v in Display().param.values().items() if k != "name"})
+            state.settings.reset(level=4, data=None)
+            if state.stale and not state.solving.running:
+                state.solve()
+
+        self.page.keyboard.press("Escape")
+        self.page.mouse.move(0, 0)
+        self.resize(WIDTH, HEIGHT)
+        self.call(reset)
+        self.settle()
+        if (zoomed := self.page.get_by_role("button", name="Reset view")).is_visible():
+            zoomed.click()
+            self.settle()
+
+
+def logged_errors(caplog):
+    return [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR]
+
 
 @pytest.fixture
-def open_app(server, new_page, caplog):
-    """Open the app with settings in its URL, at level 4 unless told, and wait for its maps.
+def open_app(server, visitor, caplog):
+    """Load a new page with settings in its URL, at level 4 unless told, and wait for its maps.
 
     The test also fails if the server logs an error.
     """
     apps = []
 
-    def open_app(*, width=1366, height=768, browser_options=None, **query):
-        page = new_page(width, height, **(browser_options or {}))
-        query = {key: value for key, value in ({"level": 4} | query).items() if value is not None}
-        page.goto(f"http://127.0.0.1:{server.port}/?{urlencode(query)}")
-        apps.append(App(page, server.explorers.pop()))
-        apps[-1].settle()
+    def open_app(**options):
+        apps.append(visitor.open_app(server, **options))
         return apps[-1]
 
     yield open_app
-    errors = [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR]
+    errors = logged_errors(caplog)
     for app in apps:
         app.state.close()
     assert not errors
 
 
+@pytest.fixture(scope="package")
+def regular(browser):
+    """The visitor whose page, `app`, stays open from test to test."""
+    visitor = Visitor(browser)
+    visitor.app = None
+    yield visitor
+    visitor.close()
+
+
 @pytest.fixture
-def app(open_app):
-    return open_app()
+def app(regular, server, caplog):
+    """The page that tests share, at level 4. It is loaded again only after a `configure`."""
+    if regular.app and regular.app.state.page.service is service.shared():
+        regular.app.reset()
+    else:
+        regular.close()
+        regular.app = regular.open_app(server)
+    regular.take_faults()
+    yield regular.app
+    state = regular.app.state
+    regular.app.call(lambda: state.param.update(tab="", aside=""))
+    state.page.cancel()
+    assert not regular.take_faults()
+    assert not logged_errors(caplog)

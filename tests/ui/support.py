@@ -2,6 +2,8 @@
 
 import time
 
+from axe_playwright_python.sync_playwright import Axe
+
 PATIENCE = 60  # seconds, for anything that is bound to happen
 ENDLESS = {"solver": "cg", "rtol": 1e-20, "maxiter": 10**9, "hits": "scan", "phi": 1e8, "level": 7}
 
@@ -24,6 +26,18 @@ class Browsed:
 
     def press(self, name):
         self.page.get_by_role("button", name=name, exact=True).click()
+
+    def resize(self, width, height):
+        self.page.set_viewport_size({"width": width, "height": height})
+
+    def audit(self):
+        """Return axe-core's serious and critical findings, each with the elements at fault."""
+        found = Axe().run(self.page, options={"resultTypes": ["violations"]}).response["violations"]
+        return {
+            each["id"]: [node["html"][:160] for node in each["nodes"]]
+            for each in found
+            if each["impact"] in ("serious", "critical")
+        }
 
     def drag(self, label, share):
         """Drag a slider to a share of its length, and let go."""

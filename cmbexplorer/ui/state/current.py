@@ -38,6 +38,11 @@ class State(param.Parameterized):
     notices = param.List(doc="Plain-text messages that the page shows until they are dismissed.")
     tab = param.String(doc="The title of the view that is open under the maps; '' for none.")
     aside = param.String(doc="The title of the view that is open beside the maps; '' for none.")
+    focus = param.Parameter(
+        (),
+        doc="What to show large, hiding the rest: any of maps, view, residual and toolbar, and the "
+        "settings whose controls stay in reach. Empty shows the whole page.",
+    )
     closed = param.Boolean(doc="Becomes true when the page has gone: release files and the like.")
 
     def __init__(self) -> None:

@@ -64,8 +64,8 @@ def asset(name: str) -> str:
 
 
 def script(name: str) -> str:
-    """Return a component's script, after the functions of bokeh.js."""
-    return f"{asset('hosting/bokeh.js')}\n{asset(name)}"
+    """Return a component's script, after the functions of bokeh.js and dom.js."""
+    return "\n".join(map(asset, ("hosting/bokeh.js", "widgets/dom.js", name)))
 
 
 def dress(viewable: Dressed) -> Dressed:

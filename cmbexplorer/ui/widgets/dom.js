@@ -1,0 +1,6 @@
+// Returns a new element. Strings among its children stay text, and false or null ones are left out.
+function make(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children.filter((child) => child || child === 0));
+  return made;
+}
