@@ -1,10 +1,22 @@
 // Two ways around BokehJS's habits. Each does nothing in a version that lacks what it reaches for.
 
-// A component that is added to an open page counts as the browser's own, so its first message would
-// carry all of it back to the server, and is lost if that cannot be serialised.
-function markAsKnown({ model }) {
-  model.document?._new_models?.delete(model);
+// A model that the server adds to an open page counts as the browser's own, so its first event would
+// carry all of it back, where it overwrites newer values or is refused. Once serves a whole page.
+function knowTheServersModels({ model: { document } }) {
+  if (!document?._new_models || Object.hasOwn(document, "apply_json_patch")) return;
+  const apply = document.apply_json_patch;
+  document.apply_json_patch = function (...patch) {
+    const own = new Set(this._new_models);
+    try {
+      apply.apply(this, patch);
+    } finally {
+      this._new_models = own;
+    }
+  };
+  document._new_models.clear();
 }
+
+function markAsKnown() {}
 
 // Bokeh asks CSS for every colour and width, each time it measures or paints. Deep in shadow DOMs
 // that takes most of a redraw, and our figures set none there. Other documents are left as they are.

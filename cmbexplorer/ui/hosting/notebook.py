@@ -12,10 +12,10 @@ import panel as pn
 from bokeh.models import ImportedStyleSheet
 from panel.io.notebook import replace_inline_css
 
-from cmbexplorer.ui.maps.canvas import SkyCanvas
+from cmbexplorer.ui.hosting.component import Component
 
 
-def mimebundle(page: pn.Column, canvas: SkyCanvas) -> Any:
+def mimebundle(page: pn.Column, canvas: Component) -> Any:
     """Return a cell's output for the page, whose changes wait until `canvas` speaks from there."""
     earlier = set(page._comms)
     bundle = page._repr_mimebundle_()

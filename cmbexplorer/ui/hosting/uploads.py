@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import panel as pn
+import param
 
 from cmbexplorer.runs.options import format_size
+from cmbexplorer.ui.hosting.component import Component
 
 CHUNK = 4_000_000  # bytes; a notebook's server takes no message over 10 MB
 MAX_FILES = 200
@@ -112,33 +113,33 @@ def plain_name(name: str) -> str:
     return f"_{last}" if is_device or not last else last
 
 
-class Dropper(pn.widgets.FileDropper):
-    """Hands each chunk to `Uploads`, where Panel's own would gather whole files in memory.
+class Dropper(Component):
+    """Takes files that are dropped or chosen, and hands their chunks to `Uploads`.
 
+    The browser sends a chunk when the one before is on disk, so its progress is the server's.
     ``on_change(name, error)`` follows each chunk and each removal; `error` is "" if all is well.
     """
+
+    chunk_size = param.Integer()
+
+    _esm = Path(__file__).with_suffix(".js").read_text(encoding="utf-8")
+    _stylesheets = [Path(__file__).with_suffix(".css").read_text(encoding="utf-8")]  # noqa: RUF012
 
     def __init__(
         self, uploads: Uploads, on_change: Callable[[str, str], None], **params: Any
     ) -> None:
-        # The browser's check spares the wait for a refusal. Its KB are 1000 bytes.
-        size = f"{-(-uploads.limit // 1000)}KB"
-        super().__init__(multiple=True, previews=[], chunk_size=CHUNK, max_file_size=size, **params)
+        super().__init__(chunk_size=CHUNK, **params)
         self._uploads, self._on_change = uploads, on_change
-        self._refused: set[str] = set()
 
-    def _process_event(self, event: Any) -> None:
-        sent, problem = event.data, ""
-        name = plain_name(sent["name"])
-        if event.event_name == "delete_event":
-            self._uploads.remove(name)
-        elif name in self._refused and sent["chunk"] != 1:
-            return  # the browser does not know, and sends the rest
-        else:
-            self._refused.discard(name)
+    def receive(self, message: dict[str, Any]) -> None:
+        """Store a chunk and ask for the next, or remove a file."""
+        name, problem = plain_name(message["name"]), ""
+        if "data" in message:
             try:
-                self._uploads.receive(name, sent["chunk"], sent["total_chunks"], sent["data"])
+                self._uploads.receive(name, message["chunk"], message["count"], message["data"])
             except ValueError as error:
-                self._refused.add(name)
                 problem = str(error)
+            self.send(refused=bool(problem))
+        else:
+            self._uploads.remove(name)
         self._on_change(name, problem)

@@ -77,6 +77,10 @@ class Maps:
         """The number of the picture that was sent last; 0 while another is on its way."""
         return 0 if self._painting or self.task.running else self.canvas.picture.get("serial", 0)
 
+    def save_picture(self) -> None:
+        """Have the browser save the maps as a PNG file."""
+        self.canvas.send(save=True)
+
     def _choose(self, *_: object) -> None:
         """Find the sheets to show, or start the work that makes them."""
         state, result = self.state, self.state.result

@@ -122,6 +122,7 @@ function savePicture(grid) {
 
 export function render({ model, el, view: own }) {
   skipStyleLookups(own);
+  knowTheServersModels(own);
   const root = element("div", "maps", el);
   const grid = element("div", "grid", root);
   const reset = element("button", "reset", el);

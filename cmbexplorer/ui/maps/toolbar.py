@@ -3,8 +3,8 @@
 from typing import Any
 
 import param
-from panel.custom import JSComponent
 
+from cmbexplorer.ui.hosting.component import Component
 from cmbexplorer.ui.maps import layers
 from cmbexplorer.ui.maps.places import PLACES
 from cmbexplorer.ui.state.current import State
@@ -30,7 +30,7 @@ _CONTROLS = {
 }
 
 
-class Toolbar(JSComponent):
+class Toolbar(Component):
     """The browser's own controls for a `Display`. It offers only what the result can show."""
 
     controls = param.Dict(_CONTROLS, doc="Each choice's label, help and options.")
@@ -56,11 +56,12 @@ class Toolbar(JSComponent):
         chosen = {name: getattr(display, name) for name in _NAMES}
         self.param.update(chosen=chosen, offered=offered)
 
-    def _handle_msg(self, data: Any) -> None:
-        display, name = self._state.display, data["name"]
+    def receive(self, message: dict[str, Any]) -> None:
+        """Take on a choice."""
+        display, name = self._state.display, message["name"]
         if name == "draw":
             display.draw += 1
-        elif name == "goto" and data["value"] == display.goto:
+        elif name == "goto" and message["value"] == display.goto:
             display.param.trigger("goto")  # back to the same place, after a drag
         elif name in _NAMES:
-            setattr(display, name, data["value"])
+            setattr(display, name, message["value"])

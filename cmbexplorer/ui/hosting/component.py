@@ -1,0 +1,29 @@
+"""The base of the page's own components, and the lock on all that a browser asks for."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import panel as pn
+from panel.custom import JSComponent
+from panel.reactive import Syncable
+
+# Panel puts off a click that follows a change, and a change that cannot wait, to these coroutines.
+# It runs them without the document's lock, unless they bear the mark that its `with_lock` gives.
+for _coroutine in (Syncable._event_coroutine, Syncable._change_coroutine):
+    vars(_coroutine)["lock"] = True
+
+
+class Component(JSComponent):
+    """A component that talks with its script."""
+
+    def send(self, **message: Any) -> None:
+        """Pass a message to the script's ``model.on("msg:custom", ...)``."""
+        self._send_msg(message)
+
+    def receive(self, message: Any) -> None:
+        """Act on the script's ``model.send_msg``. All that follows goes back in one message."""
+
+    def _handle_msg(self, data: Any) -> None:
+        is_served = pn.state.curdoc and pn.state.curdoc.session_context
+        with pn.io.hold() if is_served else nullcontext():
+            self.receive(data)
