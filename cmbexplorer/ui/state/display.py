@@ -88,3 +88,8 @@ class Display(param.Parameterized):
         label="Theme",
         doc="Light or dark; auto follows the browser or the notebook.",
     )
+
+    def reset(self, **values: Any) -> None:
+        """Go back to the defaults but for `values`. The theme stays."""
+        fresh = Display(**{"theme": self.theme, **values}).param.values()
+        self.param.update({name: fresh[name] for name in fresh if name != "name"})
