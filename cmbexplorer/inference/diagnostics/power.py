@@ -9,7 +9,7 @@ from scipy.special import roots_legendre
 
 from cmbexplorer import checks
 from cmbexplorer.blas import one_blas_thread
-from cmbexplorer.inference.result import Result
+from cmbexplorer.inference.diagnostics.estimate import Estimate
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.cmb_spectrum import lcdm
 from cmbexplorer.sphere import harmonics, healpix
@@ -45,9 +45,10 @@ class Spectra:
 
 
 def power_spectra(
-    result: Result,
+    result: Estimate,
     source: str = "cmb",
     *,
+    kind: str = "TT",
     lmax: int | None = None,
     galactic_cut: float = 0.0,
     monitor: Monitor = UNWATCHED,
@@ -57,7 +58,7 @@ def power_spectra(
     `lmax` is 2 nside by default.
     """
     row = result.model.sources.index(checks.choice("source", source, result.model.sources))
-    maps, n = [result.faces[row]], 2**result.level
+    maps, n = [result.faces[row]], result.faces.shape[-1]
     truths = None if result.obs is None else result.obs.truth
     if truths is not None and source in truths:
         true = truths.faces[list(truths).index(source)]
@@ -72,7 +73,8 @@ def power_spectra(
     ell, theory = np.arange(bands.shape[1]), None
     if source == "cmb":
         top = len(ell) - 1
-        window = harmonics.beam_window(result.inputs["fwhm"], top) * harmonics.pixel_window(n, top)
+        fwhm = result.fwhm if isinstance(result, Estimate) else result.inputs["fwhm"]
+        window = harmonics.beam_window(fwhm, top) * harmonics.pixel_window(n, top)
         theory = bands @ (_to_power(ell) * lcdm(top) * window**2)
     truth, error = powers[1:] if len(powers) > 1 else (None, None)
     return Spectra(source, bands @ ell, powers[0], truth, error, theory, float(used.mean()))
