@@ -13,6 +13,13 @@ settings.load_profile("seeded")
 DATA = Path(__file__).resolve().parents[2] / "shared"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "browser" in item.fixturenames:
+            item.add_marker("browser")
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     """The folder of observed maps beside the checkout, with sky/ and formats/ in it."""

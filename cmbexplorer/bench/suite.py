@@ -22,7 +22,7 @@ from cmbexplorer._version import __version__
 from cmbexplorer.bench import cases, targets
 from cmbexplorer.bench.measuring import Overheads, Row, compile_seconds, measure_group
 from cmbexplorer.runs import budget, memory
-from cmbexplorer.runs.options import Settings
+from cmbexplorer.runs.options import Options
 from cmbexplorer.solvers.registry import SOLVERS
 from cmbexplorer.threads import thread_count
 
@@ -37,7 +37,7 @@ def run_suite(options: Namespace) -> None:
     if options.cases:
         groups += cases.further(options.levels, dask=find_spec("distributed") is not None)
     for group in groups:
-        budget.admit(group.recipe.outline(), group.model, "auto", Settings(), results=3)
+        budget.admit(group.recipe.outline(), group.model, "auto", Options(), results=3)
 
     rows: list[Row] = []
     overheads: list[Overheads] = []

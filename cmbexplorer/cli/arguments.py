@@ -55,11 +55,19 @@ def parse(argv: list[str]) -> argparse.Namespace:
 def _serve(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("sky", nargs="?", metavar="SKY", help="a sky file or folder to open on")
+    add("--stokes", metavar="I|QU|IQU", help="what to read of that sky (default: I)")
     add("--port", type=int, metavar="N", help="default: 5006, or the next that is free")
     add("--no-browser", action="store_true", help="do not open a browser")
     add("--data-dir", metavar="DIR", help="the only folder from which pages may choose files")
     add("--address", metavar="HOST", help="the interface to listen on (default: 127.0.0.1)")
     add("--max-upload", metavar="SIZE", help="a page's uploads, decompressed too (default: 2GB)")
+    add(
+        "--no-local-workers",
+        dest="local_workers",
+        action="store_const",
+        const="no",
+        help="do not let pages start Dask workers on this machine",
+    )
     _resources(parser)
 
 

@@ -15,7 +15,7 @@ from cmbexplorer.inference.learning.fitting import fit
 from cmbexplorer.inference.posterior import uncertainty
 from cmbexplorer.inference.result import Result
 from cmbexplorer.runs import budget, memory, service
-from cmbexplorer.runs.options import format_size, read_settings
+from cmbexplorer.runs.options import format_size, read_options
 from cmbexplorer.runs.recipes import Loaded, Masked, pinned
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
@@ -37,16 +37,14 @@ def run(arguments: Namespace) -> int:
             f"{arguments.output} already exists: choose another name, or add --overwrite."
         ) from None
     options = {name: getattr(arguments, name) for name in ("cluster", "max_level", "max_memory")}
-    settings = read_settings(**options)
+    options = read_options(**options)
     source = tuple(arguments.sky) if len(arguments.sky) > 1 else arguments.sky[0]
     sky = pinned(Masked(Loaded(source, arguments.level), 0.0 if free else cut))
-    needed = budget.admit(
-        sky.outline(), model, arguments.solver, settings, cluster=settings.cluster
-    )
+    needed = budget.admit(sky.outline(), model, arguments.solver, options, cluster=options.cluster)
 
-    with closing(service.configure(settings)) as host:
-        if settings.cluster is not None:
-            host.cluster(settings.cluster).connect()
+    with closing(service.configure(options)) as host:
+        if options.cluster is not None:
+            host.cluster(options.cluster).connect()
         page = host.open_page()
         job = page.start(
             lambda monitor: page.observe(sky, monitor), lane="load", memory=needed.growth
@@ -58,8 +56,7 @@ def run(arguments: Namespace) -> int:
         learned = _learn(page, obs, model, free, cut) if free else None
         if learned:
             obs, model = learned.obs, learned.model
-        on_cluster = settings.cluster is not None
-        result = follow(page.separate(obs, model, *method, on_cluster=on_cluster), "Solving")
+        result = follow(page.separate(obs, model, *method, cluster=options.cluster), "Solving")
         result.learned = learned.record if learned else None
         _report(result)
         std = _wants_std(obs, result, arguments.std, memory.room(host.memory_limit))

@@ -5,9 +5,9 @@ from typing import Any
 
 from cmbexplorer.runs import memory
 from cmbexplorer.runs.dask import local
-from cmbexplorer.runs.options import Settings, format_size
+from cmbexplorer.runs.options import Options, format_size
 from cmbexplorer.runs.recipes import Outline
-from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.adaptive import AnyModel
 from cmbexplorer.solvers import registry
 from cmbexplorer.solvers.system import Traits
 from cmbexplorer.threads import thread_count
@@ -36,15 +36,9 @@ class Estimate:
         return INTERPRETER + self.growth
 
 
-def sky_bytes(outline: Outline) -> int:
-    """Return the bytes of a sky, with its truth and the sky from which it is masked."""
-    maps = outline.channels + outline.weights + outline.truths + outline.originals
-    return maps * 8 * 12 * 4**outline.level
-
-
 def estimate(
     outline: Outline,
-    model: Model,
+    model: AnyModel,
     solver: str,
     *,
     watch: bool = False,
@@ -57,8 +51,8 @@ def estimate(
     """
     sources, coupled = len(model.sources), model.geometry == "sphere"
     traits = Traits(2**outline.level, outline.channels, sources, outline.noise, coupled)
-    one_map = 8 * 12 * 4**outline.level
-    data, solution = (outline.channels + outline.weights) * one_map, sources * one_map
+    data = outline.inputs * outline.map_bytes
+    solution = sources * len(outline.stokes) * outline.map_bytes
     at_once = traits.parts if watch else min(thread_count(), traits.parts)
     # Files may turn out to have simpler noise than their headers suggest, which a solver may need.
     hoped = replace(traits, noise="uniform") if outline.read and solver != "auto" else traits
@@ -69,36 +63,36 @@ def estimate(
         in_transit = data / 12 + solution / traits.parts
         workers = local.worker_count() * INTERPRETER + data * (2 if coupled else 1) + workspace
         workspace = in_transit + (workers + 2 * in_transit if cluster == "local" else 0)
-    return Estimate(sky_bytes(outline), results * solution + workspace, READING * outline.read)
+    return Estimate(outline.nbytes, results * solution + workspace, READING * outline.read)
 
 
-def memory_limit(settings: Settings) -> int:
+def memory_limit(options: Options) -> int:
     """Return the bytes that this process may hold."""
     machine = memory.machine_limit()
-    return min(settings.max_memory or machine, machine)
+    return min(options.max_memory or machine, machine)
 
 
 def admit(
     outline: Outline,
-    model: Model,
+    model: AnyModel,
     solver: str,
-    settings: Settings,
-    **options: Any,
+    options: Options,
+    **how: Any,
 ) -> Estimate:
-    """Return the `estimate` with these options, or raise `ValueError` if it is beyond a limit."""
+    """Return the `estimate` for `how`, or raise `ValueError` if it is beyond a limit."""
 
     def at(level: int) -> Estimate:
-        return estimate(replace(outline, level=level), model, solver, **options)
+        return estimate(replace(outline, level=level), model, solver, **how)
 
-    if outline.level > settings.max_level:
+    if outline.level > options.max_level:
         raise ValueError(
             f"Level {outline.level} is above the limit set by --max-level: "
-            f"choose level {settings.max_level} or lower."
+            f"choose level {options.max_level} or lower."
         )
-    needed, limit = at(outline.level), memory_limit(settings)
+    needed, limit = at(outline.level), memory_limit(options)
     if needed.peak <= limit:
         return needed
-    origin = "set by --max-memory" if limit == settings.max_memory else "of this machine"
+    origin = "set by --max-memory" if limit == options.max_memory else "of this machine"
     fitting = [level for level in range(outline.level) if at(level).peak <= limit]
     cure = (
         f"Level {fitting[-1]} would fit, in {format_size(at(fitting[-1]).peak)}."

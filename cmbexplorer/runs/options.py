@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from cmbexplorer import checks
+from cmbexplorer.sky.observation import STOKES
 from cmbexplorer.sphere.healpix import MAX_LEVEL
 
 _UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
+_SWITCH = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 
 
 @dataclass(frozen=True)
-class Settings:
+class Options:
     """The limits and resources of a service.
 
     Attributes
@@ -23,8 +25,12 @@ class Settings:
         The only folder under which a page may name files. None lets it name none.
     sky
         The sky file or folder that pages open on. None opens on a simulation.
+    stokes
+        What is read of that sky: "I", "QU" or "IQU".
     cluster
-        "local" or a scheduler's address. None leaves threads only.
+        "local" or a scheduler's address, which pages may choose.
+    local_workers
+        Whether a page may start workers on this machine.
     max_level
         The largest HEALPix level that may run.
     max_memory
@@ -37,7 +43,9 @@ class Settings:
 
     data_dir: Path | None = None
     sky: Path | None = None
+    stokes: str = "I"
     cluster: str | None = None
+    local_workers: bool = True
     max_level: int = MAX_LEVEL
     max_memory: int | None = None
     max_upload: int = 2 * 10**9
@@ -45,6 +53,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         checks.integer("The maximum level", self.max_level, 0, MAX_LEVEL)
+        checks.choice("stokes", self.stokes, STOKES)
+        if not checks.flag("local_workers", self.local_workers) and self.cluster == "local":
+            raise ValueError("--cluster local needs the workers that --no-local-workers forbids.")
         if self.data_dir is not None and not self.data_dir.is_dir():
             raise ValueError(f"The data directory {self.data_dir} is not a folder that exists.")
         if self.sky is not None and not self.sky.exists():
@@ -72,17 +83,23 @@ def _level(text: str) -> int:
     return checks.integer("it", int(text) if text.isdecimal() else text, 0, MAX_LEVEL)
 
 
+def _switch(text: str) -> bool:
+    return _SWITCH[checks.choice("value", text.lower(), _SWITCH)]
+
+
 _PARSERS: dict[str, Callable[[str], object]] = {
     "data_dir": _path,
     "sky": _path,
+    "stokes": lambda text: checks.choice("value", text.upper(), STOKES),
     "cluster": str,
+    "local_workers": _switch,
     "max_level": _level,
     "max_memory": parse_size,
     "max_upload": parse_size,
 }
 
 
-def read_settings(**options: str | None) -> Settings:
+def read_options(**options: str | None) -> Options:
     """Parse options given as text. One not given comes from CMBEXPLORER_<NAME>, if that is set."""
     values: dict[str, Any] = {}
     for name, parse in _PARSERS.items():
@@ -95,4 +112,7 @@ def read_settings(**options: str | None) -> Settings:
                 values[name] = parse(text)
             except ValueError as error:
                 raise ValueError(f"{origin}: {error}") from None
-    return Settings(**values, address=options.get("address") or Settings.address)
+    return Options(**values, address=options.get("address") or Options.address)
+
+
+Settings = Options

@@ -1,5 +1,6 @@
 """Hashable recipes for skies, whose size is known before any map is made."""
 
+import inspect
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,19 +12,22 @@ from cmbexplorer.files.loading import load
 from cmbexplorer.progress import Monitor
 from cmbexplorer.sky.instruments import INSTRUMENTS
 from cmbexplorer.sky.model import Model
-from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sky.observation import STOKES, Observation
 from cmbexplorer.sky.simulation import simulate
 from cmbexplorer.solvers.system import noise_kind
 from cmbexplorer.sphere.healpix import MAX_LEVEL
+
+_NOISES = ("uniform", "hits", "mask", "channels")  # from the simplest
 
 
 @dataclass(frozen=True)
 class Outline:
     """The size of a sky.
 
-    `noise` is as in `Traits`. `truths` counts its true sources, and `originals` the maps of the sky
-    from which it is masked, which stays in memory beside it. `read` is the number of pixels in the
-    largest file that is yet to be read; `noise` is then the most that the headers allow.
+    `noise` is as in `Traits`, for the field whose noise is the less simple. `truths` counts its
+    true sources, and `originals` the maps of the sky from which it is masked, which stays in memory
+    beside it. `read` is the number of pixels in the largest file that is yet to be read; `noise` is
+    then the most that the headers allow.
     """
 
     level: int
@@ -32,16 +36,34 @@ class Outline:
     truths: int = 0
     originals: int = 0
     read: int = 0
+    stokes: str = "I"
 
     @property
-    def weights(self) -> int:
-        """The number of maps of weights."""
-        return {"uniform": 0, "channels": self.channels}.get(self.noise, 1)
+    def fields(self) -> tuple[str, ...]:
+        """The Stokes parameters of each independent problem."""
+        return ("I", "QU") if self.stokes == "IQU" else (self.stokes,)
+
+    @property
+    def map_bytes(self) -> int:
+        """The size of one map of one Stokes parameter."""
+        return 8 * 12 * 4**self.level
+
+    @property
+    def inputs(self) -> int:
+        """The number of maps of data and of weights."""
+        weights = {"uniform": 0, "channels": self.channels}.get(self.noise, 1)
+        return self.channels * len(self.stokes) + weights * len(self.fields)
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the sky, with its truth and the sky from which it is masked."""
+        return (self.inputs + self.truths * len(self.stokes) + self.originals) * self.map_bytes
 
 
 def outline_of(obs: Observation) -> Outline:
     """Return the size of a sky that exists."""
-    return Outline(obs.level, len(obs.frequencies), noise_kind(obs.weights), len(obs.truth or ()))
+    noise = max((noise_kind(field.weights) for field in obs.fields), key=_NOISES.index)
+    return Outline(obs.level, len(obs.frequencies), noise, len(obs.truth or ()), stokes=obs.stokes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +77,8 @@ class Simulated:
     noise: float = 1.0
     hits: str = "uniform"
     seed: int = 0
+    stokes: str = "I"
+    r: float = 0.0
 
     shared = True
 
@@ -65,6 +89,7 @@ class Simulated:
             len(instrument.frequencies),
             "uniform" if self.hits == "uniform" else "hits",
             len(self.model.sources),
+            stokes=checks.choice("stokes", self.stokes, STOKES),
         )
 
     def key(self) -> Hashable:
@@ -73,7 +98,11 @@ class Simulated:
         return replace(self, model=replace(self.model, phi=1.0, geometry="faces"))
 
     def make(self, monitor: Monitor) -> Observation:
-        return simulate(**vars(self), monitor=monitor)
+        known = inspect.signature(simulate).parameters  # TEMPORARY
+        return simulate(
+            **{k: v for k, v in vars(self).items() if k in known or k not in ("stokes", "r")},
+            monitor=monitor,
+        )
 
 
 @dataclass(frozen=True)
@@ -86,6 +115,8 @@ class Loaded:
         A sky file, a folder, a tuple of FITS files, or a description from `describe`.
     level
         None leaves the choice to `load`.
+    stokes
+        None leaves a description's own, and otherwise reads temperature.
     root, max_bytes
         The folder to which reading is confined, and the limit on size after decompression.
     shared
@@ -94,6 +125,7 @@ class Loaded:
 
     source: Any
     level: int | None = None
+    stokes: str | None = field(default=None, kw_only=True)
     root: Path | None = field(default=None, kw_only=True)
     max_bytes: int | None = field(default=None, kw_only=True)
     shared: bool = field(default=False, kw_only=True)
@@ -110,7 +142,8 @@ class Loaded:
         if replace(sky, mask=None).uneven_noise:
             noise = "channels"
         largest = max(12 * (reading.nside or 0) ** 2 for reading in sky.readings)
-        return Outline(min(self._level(sky), sky.max_level), len(sky.channels), noise, read=largest)
+        level = min(self._level(sky), sky.max_level)
+        return Outline(level, len(sky.channels), noise, read=largest, stokes=self.stokes or "I")
 
     def key(self) -> Hashable:
         sky = self.describe()
@@ -162,7 +195,7 @@ class Masked:
         outline = self.sky.outline()
         if checks.number("galactic_cut", self.galactic_cut, 0, 90):
             noise = "channels" if outline.noise == "channels" else "mask"
-            return replace(outline, noise=noise, originals=outline.channels + outline.weights)
+            return replace(outline, noise=noise, originals=outline.inputs)
         return outline
 
     def key(self) -> Hashable:

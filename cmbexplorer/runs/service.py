@@ -2,22 +2,24 @@
 
 import atexit
 import threading
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, TypeGuard, TypeVar
 
 from cmbexplorer.inference import separation
+from cmbexplorer.inference.adaptive import learning
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.runs import budget
-from cmbexplorer.runs.cache import SkyCache
+from cmbexplorer.runs.cache import Cache
 from cmbexplorer.runs.dask import remote
-from cmbexplorer.runs.dask.cluster import Cluster, Worker
+from cmbexplorer.runs.dask.cluster import Cluster, Worker, has_dask
 from cmbexplorer.runs.job import Job
-from cmbexplorer.runs.options import Settings, read_settings
+from cmbexplorer.runs.options import Options, read_options
 from cmbexplorer.runs.queue import Owner, Queue, Ticket
 from cmbexplorer.runs.recipes import Given, Masked, Recipe, outline_of, pinned
-from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.adaptive import AdaptiveModel, AnyModel
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.solvers import driver
 
@@ -25,15 +27,17 @@ Value = TypeVar("Value")
 
 SHARED_SKIES = 16  # the most that the shared cache keeps
 CACHE_SHARE = 0.15  # of the memory limit, for the same
+LEARNED_MODELS = 64
 
 
 class Service:
-    """The limits, the queue, the cache of skies and the cluster of one process."""
+    """The limits, the queue, the skies, their learned models and the clusters of one process."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.memory_limit = budget.memory_limit(settings)
-        self.skies = SkyCache(SHARED_SKIES, CACHE_SHARE * self.memory_limit)
+    def __init__(self, options: Options) -> None:
+        self.options = self.settings = options
+        self.memory_limit = budget.memory_limit(options)
+        self.skies = self.sky_cache(SHARED_SKIES)
+        self.models: Cache[AdaptiveModel] = Cache("Learning the spectra", LEARNED_MODELS)
         self.queue = Queue(self.memory_limit, self.skies.clear)
         self._lock = threading.Lock()
         self._clusters: dict[object, Cluster] = {}
@@ -41,6 +45,18 @@ class Service:
     def open_page(self) -> "Page":
         """Return a new handle, to be closed with its page."""
         return Page(self)
+
+    def sky_cache(self, count: int) -> Cache[Observation]:
+        """Return a new cache for so many skies."""
+        return Cache("Waiting for the sky", count, CACHE_SHARE * self.memory_limit)
+
+    def warm_up(self) -> None:
+        """Start to compile what the first real sky needs, or to load it from disk."""
+
+    def clusters(self) -> list[str]:
+        """Return the clusters that a visitor may choose: "local", and the owner's address."""
+        local = "local" if self.options.local_workers and has_dask() else None
+        return list(dict.fromkeys(filter(None, [local, self.options.cluster])))
 
     def cluster(self, target: Any) -> Cluster:
         """Return the one connection to "local", an address or a Client."""
@@ -54,9 +70,9 @@ class Service:
             driver.solve if cluster is None else partial(remote.solve, self.cluster(cluster), obs)
         )
 
-    def workers(self) -> list[Worker]:
-        """Return the workers of the configured cluster as last seen: none until it is used."""
-        cluster = self._clusters.get(self.settings.cluster)
+    def workers(self, target: object = None) -> list[Worker]:
+        """Return the workers of a cluster as last seen: none until it is used."""
+        cluster = self._clusters.get(target or self.options.cluster)
         return cluster.workers() if cluster else []
 
     def close(self) -> None:
@@ -79,53 +95,63 @@ class Page:
         self._owner = Owner()
         self._lock = threading.Lock()
         self._lanes: dict[str, Job[Any]] = {}
-        self._skies = SkyCache(2, CACHE_SHARE * service.memory_limit)
+        self._skies = service.sky_cache(2)
         self._closed = False
 
     def separate(
         self,
         sky: Recipe | Observation,
-        model: Model,
+        model: AnyModel | Mapping[str, Any],
         solver: str = "auto",
         rtol: float = 1e-6,
         maxiter: int | None = None,
         *,
         watch: bool = False,
+        cluster: object = None,
         on_cluster: bool = False,
         lane: str = "solve",
         on_change: Callable[[Job[Result]], object] | None = None,
     ) -> Job[Result]:
-        """Make or find a sky, and separate it. `watch` emits `Frame`s, and always uses threads."""
-        cluster = self.service.settings.cluster if on_cluster and not watch else None
+        """Make or find a sky, and separate it.
+
+        Parameters
+        ----------
+        model
+            Either model, or the overrides of `clean`.
+        watch
+            Emit `Frame`s. That always uses threads.
+        cluster
+            None for threads, one of `Service.clusters`, or a Client.
+        """
+        cluster = None if watch else self.service.options.cluster if on_cluster else cluster
         admit = partial(
-            budget.admit,
-            model=model,
-            solver=solver,
-            settings=self.service.settings,
-            watch=watch,
-            cluster=cluster,
+            budget.admit, solver=solver, options=self.service.options, watch=watch, cluster=cluster
         )
+
+        def model_from(learned: Callable[[], AdaptiveModel]) -> AnyModel:
+            return learned().changed(**model) if isinstance(model, Mapping) else model
 
         def work(monitor: Monitor) -> Result:
             obs = self.observe(recipe, monitor)
-            admit(outline_of(obs))  # files may hold gaps that their headers do not tell of
-            method = separation.plan(obs, model, solver, rtol, maxiter)
+            chosen = model_from(lambda: self.learn(obs, monitor, keys[0]))
+            admit(outline_of(obs), chosen)  # files may hold gaps that their headers do not tell of
+            method = separation.plan(obs, chosen, solver, rtol, maxiter)
             monitor.stage("Solving")
             executor = driver.solve_in_lockstep if watch else self.service.executor(obs, cluster)
-            return separation.run(obs, model, method, monitor, executor)
+            return separation.run(obs, chosen, method, monitor, executor)
 
         job = Job(on_change)
         try:
-            if on_cluster and self.service.settings.cluster is None:
-                raise ValueError("No cluster is configured: start the server with --cluster.")
+            self._check_cluster(cluster)
             recipe = pinned(sky)
             base = recipe.sky if isinstance(recipe, Masked) else recipe
-            needed, keys = admit(recipe.outline()), (recipe.key(), base.key())
+            needed = admit(recipe.outline(), model_from(AdaptiveModel))
+            keys = recipe.key(), base.key()
         except (ValueError, OSError) as error:
             self.cancel(lane)
             job.fail(error)
             return job
-        cache, unmasked = self._cache_for(recipe), budget.sky_bytes(base.outline())
+        cache, unmasked = self._cache_for(recipe), base.outline().nbytes
 
         def need() -> float:
             sky_exists, base_exists = (_is_at_hand(key) or key in cache for key in keys)
@@ -135,6 +161,12 @@ class Page:
 
         self._enter(lane, Ticket(self._owner, job, work, need, keys))
         return job
+
+    def clean(
+        self, sky: Recipe | Observation, overrides: Mapping[str, Any], *method: Any, **how: Any
+    ) -> Job[Result]:
+        """As `separate`, with the model that `learn` finds, changed by `overrides`."""
+        return self.separate(sky, dict(overrides), *method, **how)
 
     def start(
         self,
@@ -156,10 +188,7 @@ class Page:
         if _is_at_hand(recipe):
             return recipe.obs
         key = recipe.key()
-        # A slider that moves replaces the job, and the new job needs the same sky.
-        patient = Monitor(
-            monitor.emit, lambda: monitor.cancelled() and not self.service.queue.wants(key)
-        )
+        patient = self._patient(monitor, key)
 
         def make() -> Observation:
             if isinstance(recipe, Masked):
@@ -169,6 +198,19 @@ class Page:
         obs = self._cache_for(recipe).get(key, make, monitor)
         monitor.check()
         return obs
+
+    def learn(
+        self, obs: Observation, monitor: Monitor = UNWATCHED, key: Hashable = None
+    ) -> AdaptiveModel:
+        """Return and emit the model of a sky, which is learned once for all pages. This blocks.
+
+        After a cancel it goes on learning while another job wants the sky of that `key`.
+        """
+        make = partial(learning.learn, obs, monitor=self._patient(monitor, key))
+        model = self.service.models.get(weakref.ref(obs), make, monitor)
+        monitor.check()
+        monitor.emit(model)
+        return model
 
     def cancel(self, lane: str | None = None) -> None:
         """Cancel the job in one lane, or in all."""
@@ -182,10 +224,22 @@ class Page:
         with self._lock:
             self._closed = True
         self.cancel()
-        self._lanes, self._skies = {}, SkyCache(0, 0)
+        self._lanes, self._skies = {}, self.service.sky_cache(0)
         self.service.queue.tidy_soon()
 
-    def _cache_for(self, recipe: Recipe) -> SkyCache:
+    def _patient(self, monitor: Monitor, key: Hashable) -> Monitor:
+        """A slider that moves replaces the job, and the new job needs the same sky and model."""
+        wants = self.service.queue.wants
+        return Monitor(monitor.emit, lambda: monitor.cancelled() and not wants(key))
+
+    def _check_cluster(self, cluster: object) -> None:
+        if isinstance(cluster, str) and cluster not in self.service.clusters():
+            raise ValueError(
+                f"This server does not offer the cluster {cluster!r}: run on threads, or ask its "
+                "owner, who decides with --cluster and --no-local-workers."
+            )
+
+    def _cache_for(self, recipe: Recipe) -> Cache[Observation]:
         return self.service.skies if recipe.shared else self._skies
 
     def _enter(self, lane: str, ticket: Ticket) -> None:
@@ -215,21 +269,21 @@ _service: Service | None = None
 def shared() -> Service:
     """Return the service of this process. Unless configured, it reads CMBEXPLORER_* variables."""
     with _lock:
-        return _service or _install(read_settings())
+        return _service or _install(read_options())
 
 
-def configure(settings: Settings) -> Service:
+def configure(options: Options) -> Service:
     """Give this process a new service. The work of the one before is stopped."""
     with _lock:
-        return _install(settings)
+        return _install(options)
 
 
-def _install(settings: Settings) -> Service:
+def _install(options: Options) -> Service:
     global _service
     if _service:
         _service.close()
     else:
         # Python joins the solvers' thread pools before it calls `atexit`, so this must come first.
         getattr(threading, "_register_atexit", atexit.register)(lambda: shared().close())
-    _service = Service(settings)
+    _service = Service(options)
     return _service

@@ -49,7 +49,7 @@ def submit(
     method = separation.plan(obs, model, solver, rtol, maxiter)
     host = service.shared()
     executor = host.executor(obs, cluster)
-    needed = budget.admit(outline_of(obs), model, solver, host.settings, cluster=cluster)
+    needed = budget.admit(outline_of(obs), model, solver, host.options, cluster=cluster)
     return launch(
         lambda monitor: separation.run(obs, model, method, monitor, executor), needed.solve
     )

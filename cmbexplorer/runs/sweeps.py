@@ -46,7 +46,7 @@ def sweep(
     host, outline = service.shared(), outline_of(obs)
     executor = host.executor(obs, cluster)
     needed = max(
-        budget.admit(outline, m, solver, host.settings, cluster=cluster, results=len(models)).solve
+        budget.admit(outline, m, solver, host.options, cluster=cluster, results=len(models)).solve
         for m in models
     )
 

@@ -18,7 +18,7 @@ from cmbexplorer import bench
 from cmbexplorer.cli import main
 from cmbexplorer.inference.posterior import uncertainty
 from cmbexplorer.runs import service
-from cmbexplorer.runs.options import Settings
+from cmbexplorer.runs.options import Options
 from tests.runs.support import closed_port, is_gone, wait_for
 
 COMMAND = [sys.executable, "-m", "cmbexplorer"]
@@ -33,7 +33,7 @@ def heed_interrupts():
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     yield
-    service.configure(Settings())
+    service.configure(Options())
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 
 import cmbexplorer as cx
 from cmbexplorer.runs import budget, memory
-from cmbexplorer.runs.options import Settings, parse_size, read_settings
+from cmbexplorer.runs.options import Options, parse_size, read_options
 from cmbexplorer.runs.recipes import Masked, Outline, Simulated, outline_of
 
 
@@ -23,23 +23,23 @@ def test_the_estimate_of_a_sky_is_its_size(host, instrument, hits):
 
 @pytest.mark.parametrize("limit", [4e8, 1e9, 3e9])
 def test_a_refusal_names_the_highest_level_that_fits(limit):
-    outline, settings = Outline(11, 9), Settings(max_memory=int(limit))
+    outline, options = Outline(11, 9), Options(max_memory=int(limit))
     with pytest.raises(
         ValueError, match=r"Level 11 needs about \d\.\d GB.*--max-memory"
     ) as refusal:
-        budget.admit(outline, cx.Model(), "cg", settings)
+        budget.admit(outline, cx.Model(), "cg", options)
     level = int(re.search(r"Level (\d+) would fit", str(refusal.value))[1])
-    assert budget.admit(replace(outline, level=level), cx.Model(), "cg", settings).peak <= limit
+    assert budget.admit(replace(outline, level=level), cx.Model(), "cg", options).peak <= limit
     with pytest.raises(ValueError, match=f"Level {level} would fit"):
-        budget.admit(replace(outline, level=level + 1), cx.Model(), "cg", settings)
+        budget.admit(replace(outline, level=level + 1), cx.Model(), "cg", options)
 
 
 def test_a_container_limit_wins_over_a_larger_setting(monkeypatch):
     monkeypatch.setattr(memory, "cgroup_limits", lambda: [10**9])
     with pytest.raises(ValueError, match=r"of this machine, 1\.0 GB\. Level 9 would fit"):
-        budget.admit(Outline(10, 9), cx.Model(), "auto", Settings(max_memory=10**11))
+        budget.admit(Outline(10, 9), cx.Model(), "auto", Options(max_memory=10**11))
     with pytest.raises(ValueError, match="No level would fit"):
-        budget.admit(Outline(3, 9), cx.Model(), "auto", Settings(max_memory=10**6))
+        budget.admit(Outline(3, 9), cx.Model(), "auto", Options(max_memory=10**6))
 
 
 def test_limits_are_read_from_both_versions_of_control_groups_and_their_ancestors(tmp_path):
@@ -67,10 +67,10 @@ def test_sizes():
 def test_an_option_wins_over_the_environment_and_errors_name_their_origin(monkeypatch, tmp_path):
     monkeypatch.setenv("CMBEXPLORER_MAX_LEVEL", "8")
     monkeypatch.setenv("CMBEXPLORER_DATA_DIR", str(tmp_path))
-    assert read_settings() == Settings(data_dir=tmp_path, max_level=8)
-    assert read_settings(max_level="0").max_level == 0
+    assert read_options() == Options(data_dir=tmp_path, max_level=8)
+    assert read_options(max_level="0").max_level == 0
     with pytest.raises(ValueError, match="--max-level: it must be a whole number from 0 to 11"):
-        read_settings(max_level="12")
+        read_options(max_level="12")
     monkeypatch.setenv("CMBEXPLORER_MAX_MEMORY", "much")
     with pytest.raises(ValueError, match="CMBEXPLORER_MAX_MEMORY: 'much' is not a size"):
-        read_settings()
+        read_options()

@@ -190,7 +190,7 @@ def test_a_refusal_is_a_job_that_has_failed(configure, simulations):
     job = page.separate(Simulated(level=10), MODEL, on_change=heard.append)
     assert heard == [job]
     assert "Level 9 would fit" in job.status().error
-    assert "--cluster" in page.separate(Simulated(), MODEL, on_cluster=True).status().error
+    assert "--cluster" in page.separate(Simulated(), MODEL, cluster="far:1").status().error
     assert (
         "does not apply" in page.separate(Simulated(hits="scan"), MODEL, "spectral").status().error
     )

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 TOPIC = "cmbexplorer"  # of the events that workers log
 CONNECT_SECONDS = 5
 REFRESH_SECONDS = 0.25  # between questions to the scheduler about its workers
+SILENT_SECONDS = 8.0  # without a heartbeat, after which a worker is left out
 KEPT_SKIES = 16  # whose maps stay on the workers
 
 
@@ -31,18 +32,39 @@ class ClusterError(ValueError):
 
 @dataclass(frozen=True)
 class Worker:
-    """A worker process: its resident bytes, and its limit on them (0 if it has none)."""
+    """A worker process.
+
+    Attributes
+    ----------
+    memory, memory_limit
+        Its resident bytes, and its limit on them (0 if it has none).
+    load, tasks
+        The share of its threads' processor time that it uses, and the tasks that it is running.
+    paused
+        Whether it takes no new task: it is short of memory, is retiring, or is `silent`.
+    silent
+        Whether its heartbeat has stopped, while another worker's goes on.
+    """
 
     name: str
     address: str
     threads: int
     memory: int
     memory_limit: int
+    load: float = 0.0
+    tasks: int = 0
+    paused: bool = False
+    silent: bool = False
+
+
+def has_dask() -> bool:
+    """Whether Dask is installed."""
+    return find_spec("distributed") is not None
 
 
 def check_cluster(target: object) -> None:
     """Raise `ValueError` unless Dask is installed and `target` is "local", an address or Client."""
-    if find_spec("distributed") is None:
+    if not has_dask():
         raise ClusterError(
             "A cluster needs Dask, which is not installed. In the checkout of cmbexplorer, run: "
             'pip install ".[cluster]" (or anywhere: pip install "dask[distributed]").'
@@ -117,23 +139,31 @@ class Link:
             return futures
 
     async def _ask(self) -> None:
-        info = await self.client.scheduler.identity(n_workers=-1)
-        self.workers = [
-            Worker(
-                str(worker["name"]),
-                address,
-                worker["nthreads"],
-                worker["metrics"].get("memory", 0),
-                worker["memory_limit"] or 0,
-            )
-            for address, worker in sorted(info["workers"].items())
-        ]
-        self.checked &= set(info["workers"])
+        found = (await self.client.scheduler.identity(n_workers=-1))["workers"]
+        latest = max((worker["last_seen"] for worker in found.values()), default=0.0)
+        self.workers = [_worker(address, found[address], latest) for address in sorted(found)]
+        self.checked &= set(found)
         self.answered = time.monotonic()
 
     def _hear(self, event: tuple[float, dict[str, Any]]) -> None:
         if listener := self.listeners.get(event[1]["run"]):
             listener(event[1])
+
+
+def _worker(address: str, identity: dict[str, Any], latest: float) -> Worker:
+    """Read the scheduler's record of a worker. `latest` is when it last heard from any."""
+    metrics, silent = identity["metrics"], latest - identity["last_seen"] > SILENT_SECONDS
+    return Worker(
+        str(identity["name"]),
+        address,
+        identity["nthreads"],
+        metrics.get("memory", 0),
+        identity["memory_limit"] or 0,
+        load=min(metrics.get("cpu", 0) / 100 / identity["nthreads"], 1.0),
+        tasks=metrics.get("task_counts", {}).get("executing", 0),
+        paused=silent or identity["status"] != "running",
+        silent=silent,
+    )
 
 
 class Cluster:

@@ -12,7 +12,7 @@ from cmbexplorer.inference.problem import build_system
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.runs import budget
-from cmbexplorer.runs.options import Settings
+from cmbexplorer.runs.options import Options
 from cmbexplorer.runs.recipes import Masked, Outline, Recipe, Simulated, outline_of
 from cmbexplorer.runs.studies import trials
 from cmbexplorer.sky.model import Model
@@ -27,7 +27,7 @@ PAPER_RTOL = 1e-6  # of ‖r‖ / ‖r₀‖, where the paper stops
 REFERENCE_RTOL = 1e-13
 TRUSTED_RESIDUAL = 1e-9  # a reference that rounding stalls above this is no yardstick
 MAX_TRACED_LEVEL = 7
-NO_LIMITS = Settings()
+NO_LIMITS = Options()
 
 _nothing = partial(np.empty, 0)
 
@@ -97,7 +97,7 @@ def race(
     rtol: float = 1e-6,
     time_limit: float = 20.0,
     trace: bool = False,
-    settings: Settings = NO_LIMITS,
+    options: Options = NO_LIMITS,
     monitor: Monitor = UNWATCHED,
 ) -> Race:
     """Run each solver in turn on one problem, and hold it to the fastest one at rtol 1e-13.
@@ -105,7 +105,7 @@ def race(
     Parameters
     ----------
     solvers
-        One that does not apply, or does not fit the limits of `settings`, is listed with why.
+        One that does not apply, or does not fit the limits of `options`, is listed with why.
     time_limit
         About the most seconds that each solver gets.
     trace
@@ -117,7 +117,7 @@ def race(
     outline = outline_of(obs)
     # The reference stays in memory beside each solve.
     beside = replace(outline, truths=outline.truths + len(model.sources))
-    budget.admit(outline, model, "auto", settings)
+    budget.admit(outline, model, "auto", options)
     monitor.stage("Solving tightly, for reference", 0.0)
     reference = separation.run(obs, model, tight, monitor.silent())
     trusted = reference.converged or reference.residuals[-1] <= TRUSTED_RESIDUAL
@@ -125,7 +125,7 @@ def race(
     entries = []
     for done, name in enumerate(solvers):
         monitor.stage(f"Running {name}", done / len(solvers))
-        entry, result = refusal(beside, model, name, settings), None
+        entry, result = refusal(beside, model, name, options), None
         if entry is None:
             entry, result = _run(obs, model, name, rtol, time_limit, monitor)
         if result and trusted:
@@ -147,7 +147,7 @@ def scaling(
     top: int = 7,
     rtol: float = 1e-6,
     time_limit: float = 20.0,
-    settings: Settings = NO_LIMITS,
+    options: Options = NO_LIMITS,
     monitor: Monitor = UNWATCHED,
 ) -> list[Entry]:
     """Run each solver at levels 1 to `top`; by default in the paper's setting.
@@ -163,7 +163,7 @@ def scaling(
         recipe, obs = at_level(sky, level), None
         for done, name in enumerate(solvers):
             fraction = (level - 1 + done / len(solvers)) / top
-            entry = refusal(outline_of(obs) if obs else recipe.outline(), model, name, settings)
+            entry = refusal(outline_of(obs) if obs else recipe.outline(), model, name, options)
             if entry is None and name in too_slow:
                 entry = Entry(name, level, "not run", too_slow[name])
             if entry is None:
@@ -180,32 +180,30 @@ def scaling(
     return entries
 
 
-def race_memory(
-    outline: Outline, model: Model, solvers: Sequence[str], settings: Settings
-) -> float:
+def race_memory(outline: Outline, model: Model, solvers: Sequence[str], options: Options) -> float:
     """Return the bytes that `race` may add to the process."""
-    estimates = _estimates([outline], model, ["auto", *solvers], settings)
+    estimates = _estimates([outline], model, ["auto", *solvers], options)
     reference = 8 * 12 * 4**outline.level * len(model.sources)
     return max((estimate.solve + reference for estimate in estimates), default=0.0)
 
 
 def scaling_memory(
-    sky: Recipe, model: Model, solvers: Sequence[str], top: int, settings: Settings
+    sky: Recipe, model: Model, solvers: Sequence[str], top: int, options: Options
 ) -> float:
     """Return the bytes that `scaling` may add to the process."""
     outlines = [at_level(sky, level).outline() for level in range(1, top + 1)]
-    estimates = _estimates(outlines, model, solvers, settings)
+    estimates = _estimates(outlines, model, solvers, options)
     return max((estimate.sky + estimate.solve for estimate in estimates), default=0.0)
 
 
 def _estimates(
-    outlines: list[Outline], model: Model, solvers: Sequence[str], settings: Settings
+    outlines: list[Outline], model: Model, solvers: Sequence[str], options: Options
 ) -> list[budget.Estimate]:
     return [
         budget.estimate(outline, model, name)
         for outline in outlines
         for name in solvers
-        if not refusal(outline, model, name, settings)
+        if not refusal(outline, model, name, options)
     ]
 
 
@@ -219,10 +217,10 @@ def _check(solvers: Sequence[str], rtol: float, time_limit: float) -> None:
     checks.positive("time_limit", time_limit)
 
 
-def refusal(outline: Outline, model: Model, name: str, settings: Settings) -> Entry | None:
+def refusal(outline: Outline, model: Model, name: str, options: Options) -> Entry | None:
     """Return the entry of a solver that does not apply or fit; None if it can run."""
     try:
-        budget.admit(outline, model, name, settings)
+        budget.admit(outline, model, name, options)
     except ValueError as error:
         return Entry(name, outline.level, "not run", str(error))
     return None

@@ -150,10 +150,10 @@ def test_a_sweep_of_spheres_uses_both_workers_and_cancel_frees_them(host, dask):
 
 def test_progress_streams_to_a_page_and_cancel_frees_the_workers(configure, dask):
     page = configure(cluster=dask.address).open_page()
-    job = page.separate(Simulated(level=8, sky="white", hits="scan"), **SLOW, on_cluster=True)
+    job = page.separate(Simulated(level=8, sky="white", hits="scan"), **SLOW, cluster=dask.address)
     wait_for(lambda: (solve := job.status().solve) and solve.iterations[-1] > 20)
     assert job.status().solve.fraction < 1
-    assert {worker.name for worker in page.service.workers()} == {"a", "b"}
+    assert {worker.name for worker in page.service.workers(dask.address)} == {"a", "b"}
     wait_for(lambda: dask.busy() == 2)
     job.cancel()
     with pytest.raises(CancelledError):

@@ -9,7 +9,7 @@ import cmbexplorer as cx
 from cmbexplorer.inference import separation
 from cmbexplorer.progress import UNWATCHED, Monitor, Progress
 from cmbexplorer.runs import budget
-from cmbexplorer.runs.options import Settings
+from cmbexplorer.runs.options import Options
 from cmbexplorer.runs.recipes import Given, Masked, Simulated, outline_of
 from cmbexplorer.runs.studies import contests, trials
 from cmbexplorer.solvers.driver import Method
@@ -91,14 +91,14 @@ def test_missing_faces_are_left_out_of_the_error():
 def test_a_race_keeps_to_the_limits():
     obs, model = cx.simulate(level=5), cx.Model()
     with pytest.raises(ValueError, match="above the limit set by --max-level"):
-        contests.race(obs, model, settings=Settings(max_level=4))
-    tight = Settings(max_memory=int(budget.estimate(outline_of(obs), model, "spectral").peak + 5e5))
-    race = contests.race(obs, model, ["sparse-dense", "spectral"], settings=tight)
+        contests.race(obs, model, options=Options(max_level=4))
+    tight = Options(max_memory=int(budget.estimate(outline_of(obs), model, "spectral").peak + 5e5))
+    race = contests.race(obs, model, ["sparse-dense", "spectral"], options=tight)
     assert [entry.status for entry in race.entries] == ["not run", "converged"]
     assert "--max-memory" in race.entries[0].reason
     within, free = (
-        contests.race_memory(outline_of(obs), model, ["sparse-dense"], settings)
-        for settings in (tight, Settings())
+        contests.race_memory(outline_of(obs), model, ["sparse-dense"], options)
+        for options in (tight, Options())
     )
     assert 0 < within < free
 
@@ -145,7 +145,7 @@ def test_memory_that_a_solver_holds_is_counted():
 
 def test_scaling_runs_each_level_up_to_the_limit():
     solvers = ["lanczos-sylvester", "sparse-dense"]
-    entries = contests.scaling(solvers=solvers, top=3, settings=Settings(max_level=2), **PATIENT)
+    entries = contests.scaling(solvers=solvers, top=3, options=Options(max_level=2), **PATIENT)
     assert [(e.level, e.solver) for e in entries] == [(h, s) for h in (1, 2, 3) for s in solvers]
     for entry in entries[:4]:
         obs = cx.simulate(entry.level, contests.PAPER_MODEL, "paper", "white")
