@@ -1,4 +1,4 @@
-"""The ΛCDM temperature spectrum, from the table that scripts/make_cmb_table.py computes."""
+"""The CMB's power spectra, from the table that scripts/make_cmb_table.py computes."""
 
 from functools import cache
 from importlib.resources import files
@@ -6,16 +6,31 @@ from importlib.resources import files
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+KINDS = ("TT", "EE", "BB", "TE")
+
+
+def lcdm(lmax: int, kind: str = "TT") -> np.ndarray:
+    """Return lensed ΛCDM's C_ℓ in mK² for ℓ = 0 to `lmax`: zero below ℓ = 2 and above 6200."""
+    return _column(KINDS.index(kind), lmax)
+
+
+def tensors(lmax: int, kind: str) -> np.ndarray:
+    """Return the C_ℓ in mK² that gravitational waves with r = 1 add: zero above ℓ = 600."""
+    return _column(len(KINDS) + KINDS.index(kind), lmax)
+
 
 @cache
-def _log_spectrum() -> CubicSpline:
+def _table() -> np.ndarray:
     rows = files("cmbexplorer.sky").joinpath("lcdm.csv").read_text("utf-8").splitlines()
-    ell, power = np.loadtxt(rows, delimiter=",", unpack=True)
-    return CubicSpline(ell, np.log(power), extrapolate=False)
+    return np.loadtxt(rows, delimiter=",", unpack=True)
 
 
-def lcdm(lmax: int) -> np.ndarray:
-    """Return C_ℓ in mK² for ℓ = 0 to `lmax`. It is zero below ℓ = 2 and above ℓ = 6200."""
+def _column(index: int, lmax: int) -> np.ndarray:
+    known, values = _table()[[0, index + 1]]
+    known, values = known[values != 0], values[values != 0]
     ell = np.arange(lmax + 1.0)
-    power = np.nan_to_num(np.exp(_log_spectrum()(ell)))  # D_ℓ in µK²
-    return 1e-6 * 2 * np.pi * power / np.maximum(ell * (ell + 1), 1)
+    if values.min() > 0:
+        power = np.exp(CubicSpline(known, np.log(values), extrapolate=False)(ell))
+    else:
+        power = CubicSpline(known, values, extrapolate=False)(ell)
+    return 1e-6 * 2 * np.pi * np.nan_to_num(power) / np.maximum(ell * (ell + 1), 1)  # from D_ℓ, µK²

@@ -86,12 +86,11 @@ def _base_sky(seed: int) -> np.ndarray:
 
 
 def _draw(n: int, seed: int, monitor: Monitor) -> np.ndarray:
-    spectra = {"cmb": lcdm(3 * n)} | {name: _texture(*shape) for name, shape in TEXTURES.items()}
+    spectra = {"cmb": lcdm(3 * n)} | {name: texture(*shape) for name, shape in TEXTURES.items()}
     fields = {}
     for index, (name, spectrum) in enumerate(spectra.items()):
         monitor.stage("Drawing the sky", 0.7 * index / len(spectra))
-        rng = np.random.default_rng([seed, 0, index])
-        fields[name] = gaussian_field(spectrum, n, rng, monitor=monitor)
+        fields[name] = gaussian_field(spectrum, n, stream(seed, name), monitor=monitor)
     sources = np.empty((len(NAMES), 12, n, n))
     sources[0] = fields.pop("cmb")
 
@@ -105,7 +104,13 @@ def _draw(n: int, seed: int, monitor: Monitor) -> np.ndarray:
     return sources
 
 
-def _texture(knee: int, slope: float, cutoff: int) -> np.ndarray:
+def stream(seed: int, name: str) -> np.random.Generator:
+    """Return the random numbers from which "cmb", or one of `TEXTURES`, is drawn."""
+    return np.random.default_rng([seed, 0, ["cmb", *TEXTURES].index(name)])
+
+
+def texture(knee: int, slope: float, cutoff: int) -> np.ndarray:
+    """Return the C_ℓ of a field like those of `TEXTURES`."""
     ell = np.arange(2 * cutoff)
     spectrum = (ell >= 2) * (1 + (ell / knee) ** 2) ** (slope / 2) * np.exp(-((ell / cutoff) ** 2))
     return spectrum * 4 * np.pi / np.sum((2 * ell + 1) * spectrum)

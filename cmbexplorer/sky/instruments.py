@@ -1,10 +1,11 @@
-"""Frequency bands of WMAP and Planck, and the instruments that can be simulated.
+"""Frequency bands of real surveys, and the instruments that can be simulated.
 
 A new band takes one entry in `BANDS`, and a new instrument one in `INSTRUMENTS`.
 """
 
 import math
 import tomllib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib.resources import files
 
@@ -110,45 +111,63 @@ class Instrument:
     ----------
     label, labels
         Names for people, of the instrument and of each channel.
-    frequencies
-        In GHz.
+    bandpasses
+        What each channel passes.
     noise
-        Each channel's noise in one pixel at level 0, in mK_CMB.
+        Each channel's noise in one pixel at level 0, in mK_CMB. That of Q and U is √2 times more.
     growth
         What the noise of a pixel is multiplied by from one level to the next.
+    polarised_below
+        The frequency in GHz from which channels have no Q and U.
     """
 
     label: str
     labels: tuple[str, ...]
-    frequencies: tuple[float, ...]
+    bandpasses: tuple[Bandpass, ...]
     noise: tuple[float, ...]
     growth: float = 2.0
+    polarised_below: float = 500.0
+
+    @property
+    def frequencies(self) -> tuple[float, ...]:
+        """The centre of each channel, in GHz."""
+        return tuple(band.frequency for band in self.bandpasses)
 
     def sigma(self, level: int) -> list[float]:
         """Return each channel's noise in one pixel at this level, in mK_CMB."""
         return [sigma * self.growth**level for sigma in self.noise]
 
 
-def _mission(label: str) -> Instrument:
-    bands = [band for band in BANDS.values() if band.label.startswith(label)]
+def _mission(label: str, known: Iterable[Band] = BANDS.values()) -> Instrument:
+    bands = [band for band in known if band.label.startswith(label)]
     return Instrument(
         label,
         labels=tuple(band.label for band in bands),
-        frequencies=tuple(band.frequency for band in bands),
+        bandpasses=tuple(band.bandpass for band in bands),
         noise=tuple(band.sigma(0) for band in bands),
     )
 
 
 _PAPER_FREQUENCIES = (30.0, 44.0, 70.0, 100.0, 143.0, 217.0, 353.0, 545.0, 857.0)
 _PAPER_PRECISION = (629881.6, 694444.4, 783146.7, 12755102.0, *[30864197.5] * 5)  # its T
+# LiteBIRD's design: GHz, and the depth of Q and U in µK·arcmin.
+_LITEBIRD_DEPTHS = {
+    40: 37.42, 50: 33.46, 60: 21.31, 68: 16.87, 78: 12.07, 89: 11.30, 100: 6.56, 119: 4.58,
+    140: 4.79, 166: 5.57, 195: 5.85, 235: 10.79, 280: 13.80, 337: 21.95, 402: 47.45,
+}  # fmt: skip
+_LITEBIRD = [
+    Band(f"LiteBIRD {nu}", Bandpass.single(nu), 0.0, depth / math.sqrt(2))
+    for nu, depth in _LITEBIRD_DEPTHS.items()
+]
 
 INSTRUMENTS = {
     "planck": _mission("Planck"),
     "wmap": _mission("WMAP"),
+    "litebird": _mission("LiteBIRD", _LITEBIRD),
     "paper": Instrument(
         "The paper's Planck",
         labels=tuple(f"{nu:g} GHz" for nu in _PAPER_FREQUENCIES),
-        frequencies=_PAPER_FREQUENCIES,
+        bandpasses=tuple(map(Bandpass.single, _PAPER_FREQUENCIES)),
         noise=tuple(precision**-0.5 for precision in _PAPER_PRECISION),
         growth=1.0,
     ),

@@ -1,25 +1,29 @@
 """Simulated observations, whose true sources are known."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 
 import numpy as np
 
 from cmbexplorer import checks
 from cmbexplorer.progress import UNWATCHED, Monitor
-from cmbexplorer.sky import galaxy, prior
+from cmbexplorer.sky import galaxy, polarisation, prior, realistic
+from cmbexplorer.sky.adaptive import AnyModel
+from cmbexplorer.sky.bandpass import Bandpass
 from cmbexplorer.sky.instruments import INSTRUMENTS
-from cmbexplorer.sky.model import Model
-from cmbexplorer.sky.observation import Observation
-from cmbexplorer.sky.spectra import SOURCES
+from cmbexplorer.sky.model import Model, bandpasses_of
+from cmbexplorer.sky.observation import STOKES, Observation
+from cmbexplorer.sky.spectra import SOURCES, antenna_to_thermodynamic
 from cmbexplorer.sphere import healpix
 from cmbexplorer.threads import parallel_map
 
 HITS = ("uniform", "scan")
+GALAXIES = ("galactic", "realistic")  # the skies with a ΛCDM CMB
 SCAN_CONTRAST = 30.0  # the most hits over the fewest
 # Random streams, after the Galaxy's 0. They are apart so that no choice changes another's draws.
 _SOURCE_STREAM, _NOISE_STREAM = 1, 2
+_PLANES = {"I": (), "Q": (1,), "U": (2,)}  # what each Stokes parameter adds to a stream's name
 
 
 def simulate(
@@ -31,6 +35,9 @@ def simulate(
     hits: str = "uniform",
     seed: int = 0,
     *,
+    stokes: str = "I",
+    r: float = 0.0,
+    bandpasses: bool = False,
     monitor: Monitor = UNWATCHED,
 ) -> Observation:
     """Return an observation y = A s + noise, with the sources s in its `truth`.
@@ -41,13 +48,15 @@ def simulate(
         From 0 to 11. The maps have 12 × 4**level pixels.
     model
         Gives the sources and their spectra; by default ``Model()``. Its φ and geometry matter to
-        the "prior" sky only.
+        the "prior" sky only. A "realistic" sky scatters about its indices, which are by default
+        −3, 1.55 and 19.6 K there.
     instrument
-        "planck" or "wmap", whose noise in a pixel doubles with each level; or "paper", with the
-        paper's frequencies and T at every level. None has a beam.
+        "planck", "wmap" or "litebird", whose noise in a pixel doubles with each level; or "paper",
+        with the paper's frequencies and T at every level. None has a beam.
     sky
-        "galactic" looks like the real sky. "white" is the paper's test: independent pixels of
-        1 mK rms. "prior" is drawn from the model, with a mean of zero.
+        "galactic" looks like the real sky. "realistic" adds spinning dust, and spectra that vary
+        from place to place. "white" is the paper's test: independent pixels of 1 mK rms. "prior"
+        is drawn from the model, with a mean of zero.
     noise
         Multiplies the noise and the stated sigma alike. 0 adds none, and states the nominal sigma.
     hits
@@ -55,43 +64,81 @@ def simulate(
     seed
         The same seed gives the same sources whatever the instrument, indices, noise and hits, and
         the same "galactic" sky at every level.
+    stokes
+        "I", "QU" or "IQU". Each is a part of the same sky, with the same noise.
+    r
+        The tensor-to-scalar ratio of a "galactic" or "realistic" sky's CMB.
+    bandpasses
+        Whether Planck sees the sky through its measured bands, and not at their centres.
     monitor
         Hears of progress, and can cancel.
     """
     level = checks.integer("level", level, 0, healpix.MAX_LEVEL)
-    model = Model() if model is None else model
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be a cmbexplorer.Model, not {type(model).__name__}.")
-    telescope = INSTRUMENTS[checks.choice("instrument", instrument, INSTRUMENTS)]
     draw = SKIES[checks.choice("sky", sky, SKIES)]
+    if model is None:
+        model = realistic.MEANS if sky == "realistic" else Model()
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"model must be a cmbexplorer.Model, not {type(model).__name__}. "
+            'For spectra that vary over the sky, use sky="realistic".'
+        )
+    telescope = INSTRUMENTS[checks.choice("instrument", instrument, INSTRUMENTS)]
     noise = checks.number("noise", noise, 0, 1e30)
     if 0 < noise < 1e-30:
         raise ValueError(f"noise must be 0 or at least 1e-30, not {noise:g}.")
     checks.choice("hits", hits, HITS)
     seed = checks.integer("seed", seed)
+    checks.choice("stokes", stokes, STOKES)
+    r = checks.number("r", r, 0, 10)
+    if r and sky not in GALAXIES:
+        raise ValueError(f'A {sky} sky has no gravitational waves: use sky="realistic", or r=0.')
+    wide = checks.flag("bandpasses", bandpasses)
+    bands = telescope.bandpasses if wide else bandpasses_of(telescope.frequencies)
 
-    sources = draw(level, model, seed, monitor)
+    names = source_names(sky, model)
+    sources = draw(level, model, seed, monitor)[:, None]
+    if stokes != "I":
+        sources = np.hstack([sources, _q_and_u(sky, sources[:, 0], model, seed, monitor)])
+    if r and "cmb" in names:
+        waves = polarisation.tensor_cmb(2**level, seed, monitor)
+        sources[names.index("cmb")] += math.sqrt(r) * waves[: sources.shape[1]]
+    if stokes == "QU":
+        sources = sources[:, 1:].copy()
+
+    sigma = np.outer(telescope.sigma(level), [1.0 if s == "I" else math.sqrt(2) for s in stokes])
+    limits = [math.inf if s == "I" else telescope.polarised_below for s in stokes]
+    seen = np.less.outer(telescope.frequencies, limits)
     weights = scan_hits(2**level)[None] if hits == "scan" else None
-    sigma = np.array(telescope.sigma(level))
-    mixing = model.mixing_matrix(telescope.frequencies)
-    faces = np.zeros((len(sigma), *sources.shape[1:]))
+    spectrum = _spectra(sky, level, model, seed, bands, monitor)
+    faces = np.zeros((len(bands), *sources.shape[1:]))
 
     def observe(face: int) -> None:
         monitor.stage("Observing the sky", face / 12)
-        rng = np.random.default_rng([seed, _NOISE_STREAM, face])
+        rngs = [np.random.default_rng([seed, _NOISE_STREAM, face, *_PLANES[s]]) for s in stokes]
         spread = noise if weights is None else noise / np.sqrt(weights[0, face])
-        for channel, data in enumerate(faces[:, face]):
-            if noise:
-                rng.standard_normal(out=data)
-                data *= sigma[channel] * spread
-            data += np.einsum("s,syx->yx", mixing[channel], sources[:, face])
+        for channel, planes in enumerate(faces[:, :, face]):
+            row = spectrum(channel, face)
+            for plane in np.flatnonzero(seen[channel]):
+                data = planes[plane]
+                if noise:
+                    rngs[plane].standard_normal(out=data)
+                    data *= sigma[channel, plane] * spread
+                data += np.einsum("s...,s...->...", row, sources[:, plane, face])
 
     parallel_map(observe, range(12))
-    precision = (sigma * (noise or 1.0)) ** -2
-    obs = Observation.from_faces(faces, telescope.frequencies, precision, weights)
+    precision = seen * (sigma * (noise or 1.0)) ** -2
+    obs = Observation.from_faces(
+        faces[:, 0] if stokes == "I" else faces,
+        telescope.frequencies,
+        precision[:, 0],
+        weights,
+        polarisation=(precision[:, 1], weights) if stokes == "IQU" else None,
+        bandpasses=bands,
+    )
     obs.name = f"Simulated {sky} sky ({telescope.label})"
-    obs.truth = healpix.NamedMaps(model.sources, sources)
-    obs.label_channels([{"label": label} for label in telescope.labels])
+    obs.truth = healpix.NamedMaps(names, sources[:, 0] if stokes == "I" else sources)
+    labels = dict(zip(telescope.frequencies, telescope.labels, strict=True))
+    obs.label_channels([{"label": labels[nu]} for nu in obs.frequencies])
     obs.origin = {
         "kind": "simulated",
         "level": level,
@@ -102,7 +149,32 @@ def simulate(
         "hits": hits,
         "seed": seed,
     }
+    extras = {"stokes": stokes != "I" and stokes, "r": r, "bandpasses": wide}
+    obs.origin |= {key: value for key, value in extras.items() if value}
     return obs
+
+
+def source_names(sky: str, model: Model) -> tuple[str, ...]:
+    """Return the sources in the `truth` of such a simulation."""
+    return realistic.names(model) if sky == "realistic" else model.sources
+
+
+def true_faces(obs: Observation | None, model: AnyModel, source: str) -> np.ndarray | None:
+    """Return a source's true map as `model` would give it, at its pivot; None if it is unknown."""
+    if obs is None or obs.truth is None or source not in obs.truth:
+        return None
+    faces, origin = obs.truth.faces[list(obs.truth).index(source)], obs.origin
+    if SOURCES[source].brightness is None or origin["kind"] != "simulated":
+        return faces
+    made, pivot = Model(**origin["model"]), model.pivot(source)
+    if origin["sky"] == "realistic":
+        if pivot == SOURCES[source].pivot:
+            return faces
+        return faces * realistic.VaryingSpectra(obs.level, made, origin["seed"]).gain(source, pivot)
+    if pivot == made.pivot(source):
+        return faces
+    there = SOURCES[source].spectrum(np.array(pivot), made)
+    return faces * (there / antenna_to_thermodynamic(pivot))
 
 
 def scan_hits(n: int) -> np.ndarray:
@@ -119,6 +191,45 @@ def scan_hits(n: int) -> np.ndarray:
     return hits
 
 
+def _spectra(
+    sky: str, level: int, model: Model, seed: int, bands: Sequence[Bandpass], monitor: Monitor
+) -> Callable[[int, int], np.ndarray]:
+    """Return a function of a channel and a face, which gives A's row: (sources, [n, n])."""
+    if sky != "realistic":
+        mixing = model.mixing_matrix(bands)
+        return lambda channel, _: mixing[channel]
+    varying, names = realistic.VaryingSpectra(level, model, seed, monitor), realistic.names(model)
+
+    def row(channel: int, face: int) -> np.ndarray:
+        band, out = bands[channel], np.ones((len(names), 2**level, 2**level))
+        for index, name in enumerate(names):
+            if name != "cmb":
+                out[index] = sum(
+                    weight * antenna_to_thermodynamic(nu) * varying.gain(name, nu, face)
+                    for nu, weight in zip(band.nodes, band.weights, strict=True)
+                )
+        return out
+
+    return row
+
+
+def _q_and_u(
+    sky: str, intensities: np.ndarray, model: Model, seed: int, monitor: Monitor
+) -> np.ndarray:
+    """Return (sources, 2, 12, n, n). In a Galaxy, free-free and spinning dust have none."""
+    n = intensities.shape[-1]
+    if sky not in GALAXIES:
+        return SKIES[sky](n.bit_length() - 1, model, seed, monitor, "QU")
+    out = np.zeros((len(intensities), 2, 12, n, n))
+    for row, name in enumerate(source_names(sky, model)):
+        monitor.stage("Polarising the sky", row / len(out))
+        if name == "cmb":
+            out[row] = polarisation.scalar_cmb(n, seed, monitor)
+        elif name in polarisation.FRACTIONS:
+            out[row] = polarisation.foreground(name, intensities[row], seed, monitor)
+    return out
+
+
 def _galactic(level: int, model: Model, seed: int, monitor: Monitor) -> np.ndarray:
     rows = [checks.choice("source of a galactic sky", name, galaxy.NAMES) for name in model.sources]
     sources = galaxy.galactic_sources(level, seed, monitor)
@@ -127,22 +238,24 @@ def _galactic(level: int, model: Model, seed: int, monitor: Monitor) -> np.ndarr
     return sources[[galaxy.NAMES.index(name) for name in rows]]
 
 
-def _white(level: int, model: Model, seed: int, monitor: Monitor) -> np.ndarray:
-    sources = np.empty((len(model.sources), 12, 2**level, 2**level))
+def _white(level: int, model: Model, seed: int, monitor: Monitor, stokes: str = "I") -> np.ndarray:
+    sources = np.empty((len(model.sources), len(stokes), 12, 2**level, 2**level))
 
     def draw(row: int) -> None:
-        rng = np.random.default_rng([seed, _SOURCE_STREAM, list(SOURCES).index(model.sources[row])])
-        for face in sources[row]:
-            monitor.check()
-            rng.standard_normal(out=face)
+        stream = [seed, _SOURCE_STREAM, list(SOURCES).index(model.sources[row])]
+        for name, faces in zip(stokes, sources[row], strict=True):
+            rng = np.random.default_rng([*stream, *_PLANES[name]])
+            for face in faces:
+                monitor.check()
+                rng.standard_normal(out=face)
 
     monitor.stage("Drawing the sky")
     parallel_map(draw, range(len(sources)))
-    return sources
+    return sources[:, 0] if stokes == "I" else sources
 
 
-def _prior(level: int, model: Model, seed: int, monitor: Monitor) -> np.ndarray:
-    sources = _white(level, model, seed, monitor)
+def _prior(level: int, model: Model, seed: int, monitor: Monitor, stokes: str = "I") -> np.ndarray:
+    sources = _white(level, model, seed, monitor, stokes)
     for row, phi in enumerate(model.phis):
         monitor.stage("Drawing the sky", row / len(sources))
         sources[row] = prior.from_white_noise(sources[row], model.geometry, monitor)
@@ -150,8 +263,9 @@ def _prior(level: int, model: Model, seed: int, monitor: Monitor) -> np.ndarray:
     return sources
 
 
-SKIES: dict[str, Callable[[int, Model, int, Monitor], np.ndarray]] = {
+SKIES: dict[str, Callable[..., np.ndarray]] = {
     "galactic": _galactic,
     "white": _white,
     "prior": _prior,
+    "realistic": realistic.sources,
 }
