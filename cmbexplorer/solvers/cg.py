@@ -18,6 +18,7 @@ from cmbexplorer.solvers.system import (
     System,
     Traits,
     mix,
+    planes,
     right_hand_side,
     zeros,
 )
@@ -33,7 +34,7 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     rr = first = dot(r.ravel(), r.ravel())
 
     def write() -> None:
-        out[...] = x
+        planes(out)[...] = x
 
     yield Step("right-hand side", float(rr > 0), float(rr > 0), write)
     while True:  # line 3: the caller applies the stopping rule
@@ -120,14 +121,14 @@ def _workspace(traits: Traits) -> float:
     maps = 4.0  # x, r, p and q
     if traits.noise in ("mask", "channels"):
         maps += 2 + grids.stored_maps(traits)
-    return 8 * traits.part_pixels * traits.sources * maps
+    return 8 * traits.unknowns * maps
 
 
 SOLVER = Solver(
     "cg",
     "The paper's plain conjugate gradients: simple, and slow when scales differ widely.",
     _steps,
-    obstacle=lambda traits: None,
+    obstacle=lambda traits: "it cannot yet take the adaptive model" if traits.local else None,
     workspace=_workspace,
     maxiter=100_000,
 )

@@ -74,7 +74,8 @@ def solve(
     def one(part: int) -> Outcome:
         with scratch.lend() as empty:
             own = replace(system.part(spans[part]), empty=empty)
-            return solve_part(own, method, out[:, spans[part]], inner, part=part, parts=len(spans))
+            faces = out[..., spans[part], :, :]
+            return solve_part(own, method, faces, inner, part=part, parts=len(spans))
 
     threads = method.solver.threads(system.shape[-1])
     return out, parallel_map(one, range(len(spans)), threads=threads, on_error=failed.set)
@@ -92,12 +93,11 @@ def solve_in_lockstep(
     out, spans = np.empty(system.shape), system.spans()
     outcomes = [Outcome() for _ in spans]
     with ExitStack() as stack:
-        runs = [
-            stack.enter_context(
-                closing(_iterate(system.part(s), method, out[:, s], monitor, o, i, len(spans)))
-            )
-            for i, (s, o) in enumerate(zip(spans, outcomes, strict=True))
-        ]
+        runs = []
+        for part, (span, outcome) in enumerate(zip(spans, outcomes, strict=True)):
+            own, faces = system.part(span), out[..., span, :, :]
+            steps = _iterate(own, method, faces, monitor, outcome, part, len(spans))
+            runs.append(stack.enter_context(closing(steps)))
         target, threads = 0, method.solver.threads(system.shape[-1])
 
         def advance(part: int) -> bool:

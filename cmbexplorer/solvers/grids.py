@@ -20,6 +20,7 @@ from cmbexplorer.solvers.system import (
     LAPLACIAN_BOUND,
     Check,
     System,
+    Terms,
     Traits,
     chebyshev_nodes,
     mix,
@@ -59,17 +60,26 @@ def preconditioners(system: System, check: Check) -> list[Preconditioner]:
     With one pattern of noise each component stands alone. A pattern for each channel ties them
     together again, in each pixel.
     """
-    size, weights = system.shape[0], system.weights
+    size, weights = system.shape[0], system.plane_weights
+    shape = (system.stokes * system.shape[-3], *system.shape[-2:])
+    if isinstance(system.local, Terms):
+        blocks = system.empty((size, size, *shape))
+        for entry, k, other in zip(system.local.blocks, *np.tril_indices(size), strict=True):
+            entry = np.tile(entry, (system.stokes, 1, 1)) / math.sqrt(
+                system.phi[k] * system.phi[other]
+            )
+            blocks[k, other] = blocks[other, k] = entry
+        return [Preconditioner(slice(0, size), blocks, system, check)]
     if weights is None or len(weights) == 1:
         cycles = []
         for k, rho in enumerate(system.basis.rho):
             check()
-            h = system.empty((1, 1, *system.shape[1:]))
+            h = system.empty((1, 1, *shape))
             np.multiply(rho, 1.0 if weights is None else weights, out=h)
             cycles.append(Preconditioner(slice(k, k + 1), h, system, check))
         return cycles
     columns = system.mixing @ system.basis.to_sources
-    blocks = system.empty((size, *system.shape))
+    blocks = system.empty((size, size, *shape))
     for k in range(size):
         check()
         mix(columns.T * columns[:, k] * system.precision, weights, blocks[k])
@@ -79,7 +89,7 @@ def preconditioners(system: System, check: Check) -> list[Preconditioner]:
 def stored_maps(traits: Traits) -> float:
     """Return how many float64 maps the preconditioners hold for each source."""
     # H, two inverses and three maps on each grid; the grids together are 4/3 of the finest.
-    if traits.noise == "channels":
+    if traits.tied > 1:
         return (3 * traits.sources + 3) * 4 / 3
     return 1 + 6 * 4 / 3 / 2
 

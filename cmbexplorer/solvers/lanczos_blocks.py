@@ -9,7 +9,15 @@ import numpy as np
 from cmbexplorer.compiled import kernel
 from cmbexplorer.solvers.kernels.stencil import borders_of, squared_row
 from cmbexplorer.solvers.kernels.vectors import add_scaled, dot
-from cmbexplorer.solvers.system import EPSILON, LAPLACIAN_BOUND, Check, System, least_squares, mix
+from cmbexplorer.solvers.system import (
+    EPSILON,
+    LAPLACIAN_BOUND,
+    Check,
+    System,
+    least_squares,
+    mix,
+    planes,
+)
 
 WELL_SCALED = 1e-3  # one orthogonalisation is enough unless a block shrinks by more than this
 
@@ -24,7 +32,7 @@ class Blocks:
         ones = np.ones((1, 1, system.shape[-1]))
         self._weights = ones if system.weights is None else system.weights[0]
         self.norm_bound = LAPLACIAN_BOUND / self._weights.min()
-        self._stores = [system.empty(system.shape) for _ in range(3)]
+        self._stores = [planes(system.empty(system.shape)) for _ in range(3)]
         self._recipes: list[list[_Update]] = []
         self._below = np.zeros((0, 0))
         self._rewind()
@@ -60,9 +68,7 @@ class Blocks:
             if j == 0:
                 mix(block.T, self._v, out)
                 continue
-            term = mix(block.T, self._v, self._stores[self._made % 3])
-            for k in range(len(out)):
-                add_scaled(out[k].reshape(-1), 1.0, term[k].reshape(-1))
+            out += mix(block.T, self._v, self._stores[self._made % 3])
 
     def _rewind(self) -> None:
         self._made = 0

@@ -26,6 +26,7 @@ from cmbexplorer.solvers.system import (
     System,
     Traits,
     needs_invertible_hits,
+    planes,
 )
 
 # T holds its smallest eigenvalue only to about ε‖N⁻¹D²‖. Where that is more than this share of the
@@ -45,7 +46,7 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
 
     def write() -> None:  # lines 30 to 41
         if columns:
-            blocks.assemble(_coefficients(columns, start, rho, basis.to_sources), out)
+            blocks.assemble(_coefficients(columns, start, rho, basis.to_sources), planes(out))
         else:
             out.fill(0)
 
@@ -101,7 +102,7 @@ def _coefficients(
 
 
 def _workspace(traits: Traits) -> float:
-    return 8 * traits.part_pixels * traits.sources * 3
+    return 8 * traits.unknowns * 3
 
 
 SOLVER = Solver(

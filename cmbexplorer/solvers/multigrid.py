@@ -5,6 +5,7 @@ preconditioned residual z is close to the error itself, so ‖zₖ‖ is what th
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from cmbexplorer.solvers.system import (
     System,
     Traits,
     mix,
+    planes,
     right_hand_side,
     zeros,
 )
@@ -45,6 +47,11 @@ def _preconditioned_cg(
 
 
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
+    out, scale = planes(out), None
+    if system.local:
+        terms = system.terms(check)
+        system, scale = replace(system, local=terms), terms.scale
+        scale = np.tile(scale, (1, system.stokes, 1, 1))
     basis, size = system.basis, system.shape[0]
     x, r = zeros(system, check), right_hand_side(system, basis.to_sources, check)
     to_paper = np.ascontiguousarray(basis.from_sources.T)
@@ -52,6 +59,8 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
 
     def write() -> None:
         mix(basis.to_sources, x, out)
+        if scale is not None:
+            out[...] *= scale
 
     yield Step("right-hand side", float(first > 0), float(first > 0), write)
     errors = np.zeros(size)
@@ -75,7 +84,7 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
 
 
 def _workspace(traits: Traits) -> float:
-    return 8 * traits.part_pixels * traits.sources * (4 + grids.stored_maps(traits))  # x, r, z, p
+    return 8 * traits.unknowns * (4 + grids.stored_maps(traits))  # x, r, z, p
 
 
 SOLVER = Solver(

@@ -27,7 +27,7 @@ from cmbexplorer.solvers.system import (
     needs_invertible_hits,
 )
 
-MAX_PIXELS = 4**9  # in one system: level 9 on faces, and level 7 on the sphere
+MAX_PIXELS = 4**9  # in one system: level 9 on faces, and level 7 on the sphere, for temperature
 IN_PROCESS_PIXELS = 4**7  # each factorisation takes a fraction of a second
 TRUSTED_ERROR = 1e-10  # a solve this good counts as exact
 
@@ -35,7 +35,7 @@ TRUSTED_ERROR = 1e-10  # a solve this good counts as exact
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     basis = system.basis  # line 3
     g = least_squares(system).reshape(len(out), -1)  # line 4
-    hits = np.ones(g.shape[1]) if system.weights is None else system.weights.ravel()
+    hits = np.ones(g.shape[1]) if system.weights is None else np.resize(system.weights, g.shape[1])
     first = np.linalg.norm(basis.from_sources.T @ (basis.rho[:, None] * hits * g))
     yield Step("right-hand side", float(first > 0), float(first > 0), lambda: out.fill(0))
 
@@ -80,14 +80,14 @@ def _has_ended(child: subprocess.Popen) -> bool:
 
 
 def _obstacle(traits: Traits) -> str | None:
-    if traits.part_pixels > MAX_PIXELS:
-        level = int(math.log2(MAX_PIXELS * traits.parts / 12) // 2)
-        return f"its factors grow too large above level {level} in this geometry"
+    if traits.part_pixels * traits.stokes > MAX_PIXELS:
+        level = int(math.log2(MAX_PIXELS * traits.parts / (12 * traits.stokes)) // 2)
+        return f"its factors grow too large above level {level} for this problem"
     return needs_invertible_hits(traits)
 
 
 def _workspace(traits: Traits) -> float:
-    pixels = traits.part_pixels
+    pixels = traits.part_pixels * traits.stokes
     process = 60e6 if pixels > IN_PROCESS_PIXELS else 0
     return process + pixels * (900 + 200 * math.log2(pixels))  # measured: the fill is N log N
 

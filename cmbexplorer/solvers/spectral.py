@@ -10,6 +10,7 @@ from cmbexplorer.solvers import accuracy
 from cmbexplorer.solvers.kernels import columns, polynomial
 from cmbexplorer.solvers.system import (
     LAPLACIAN_BOUND,
+    Basis,
     Check,
     Solver,
     Step,
@@ -18,6 +19,8 @@ from cmbexplorer.solvers.system import (
     Traits,
     least_squares,
     mix,
+    needs_invertible_hits,
+    planes,
 )
 
 COMPILED_FROM_SIDE = 256  # smaller faces are quick enough without, and so wait for no compiler
@@ -48,9 +51,11 @@ def inverse_dct(modes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
 
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     yield Step("transform", 1.0, 1.0, lambda: out.fill(0))
-    basis, side = system.basis, out.shape[-1]
+    basis, side, out = system.basis, out.shape[-1], planes(out)
     if side >= COMPILED_FROM_SIDE and system.forcing is None:
-        _solve_large(system, out, check)
+        for plane in range(system.stokes):
+            own = np.s_[:, plane : plane + 1]
+            _solve_large(planes(system.data)[own], basis, out[own], check)
     else:
         modes = dct(least_squares(system))
         for component, rho in zip(modes, basis.rho, strict=True):
@@ -59,17 +64,16 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     yield Step("transform", *_measured_residuals(system, out), exact=True)
 
 
-def _solve_large(system: System, out: np.ndarray, check: Check) -> None:
+def _solve_large(data: np.ndarray, basis: Basis, out: np.ndarray, check: Check) -> None:
     """Reach the same answer in place: by a polynomial where ρ is large, else by half the DCT."""
-    basis = system.basis
     transformed = [k for k, rho in enumerate(basis.rho) if polynomial.nodes_for(rho) is None]
     if not transformed:
-        polynomial.smooth(system.data, basis.from_data, basis.rho, basis.to_sources, out)
+        polynomial.smooth(data, basis.from_data, basis.rho, basis.to_sources, out)
         return
     if len(transformed) == len(out):
-        least_squares(system, out)
+        mix(basis.from_data, data, out)
     else:
-        polynomial.smooth(system.data, basis.from_data, basis.rho, np.eye(len(out)), out)
+        polynomial.smooth(data, basis.from_data, basis.rho, np.eye(len(out)), out)
     for k in transformed:
         check()
         g = out[k, 0]
@@ -99,6 +103,8 @@ def _measured_residuals(system: System, out: np.ndarray) -> tuple[float, float]:
 
 
 def _obstacle(traits: Traits) -> str | None:
+    if traits.local:
+        return needs_invertible_hits(traits)
     if traits.coupled:
         return "it works on one face at a time, and the geometry is 'sphere'"
     if traits.noise != "uniform":

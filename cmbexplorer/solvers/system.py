@@ -1,12 +1,17 @@
-"""The linear system (P ⊗ D² + AᵀTA ⊗ N) μ = (AᵀT ⊗ N) y, and the basis that decouples it."""
+"""The linear system (P ⊗ D² + AᵀTA ⊗ N) μ = (AᵀT ⊗ N) y, and the basis that decouples it.
+
+The adaptive model has the same form, with a matrix of its own in each pixel: see `Local`.
+"""
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dgejsv
 
 from cmbexplorer.blas import one_blas_thread
+from cmbexplorer.solvers.kernels.stencil import own_borders
 from cmbexplorer.solvers.scratch import Allocator
 from cmbexplorer.threads import thread_count
 
@@ -50,12 +55,49 @@ def decouple(mixing: np.ndarray, precision: np.ndarray, phi: np.ndarray) -> Basi
     )
 
 
+def prior_basis(phi: np.ndarray) -> Basis:
+    """Return the basis of a system with `Local` terms, which only takes φ out of the prior."""
+    root = np.sqrt(phi)
+    return Basis(1 / phi, np.diag(1 / root), np.diag(root), np.empty((len(phi), 0)))
+
+
+class Local(Protocol):
+    """Terms in place of the data's: (P ⊗ D² + H) u = rhs, and the sources are scale u."""
+
+    def form(
+        self, data: np.ndarray, weights: np.ndarray | None, face: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return H, rhs and scale on the face of this HEALPix number, from its data and weights.
+
+        H is positive definite, and comes as its lower triangle by rows: (m(m + 1)/2, n, n). It and
+        the scale, (m, n, n), serve Q and U alike. rhs is (m, [2,] n, n).
+        """
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`Local` terms that are formed already, on the faces from `first_face` on (axis −3)."""
+
+    blocks: np.ndarray
+    rhs: np.ndarray
+    scale: np.ndarray
+    first_face: int = 0
+
+    def form(
+        self, data: np.ndarray, weights: np.ndarray | None, face: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return views of one face's terms, whatever the data are."""
+        own = np.s_[..., face - self.first_face, :, :]
+        return self.blocks[own], self.rhs[own], self.scale[own]
+
+
 @dataclass(frozen=True)
 class Traits:
     """What decides which solvers apply, and what they cost. It is known before any map is made.
 
     `noise` is "uniform", "hits" (one pattern, the same in all channels, with no gap), "mask" (one
-    pattern, with gaps) or "channels" (a pattern for each channel).
+    pattern, with gaps) or "channels" (a pattern for each channel). `stokes` is 2 for Q and U, and
+    `local` says that the system has `Local` terms.
     """
 
     side: int
@@ -63,6 +105,8 @@ class Traits:
     sources: int
     noise: str = "uniform"
     coupled: bool = False
+    stokes: int = 1
+    local: bool = False
 
     @property
     def parts(self) -> int:
@@ -74,6 +118,16 @@ class Traits:
         """The number of pixels in each independent system."""
         return 12 * self.side**2 // self.parts
 
+    @property
+    def unknowns(self) -> int:
+        """The number of unknowns in each independent system."""
+        return self.part_pixels * self.stokes * self.sources
+
+    @property
+    def tied(self) -> int:
+        """How many components must be solved together, because no one basis decouples them."""
+        return self.sources if self.local or self.noise == "channels" else 1
+
 
 @dataclass(frozen=True)
 class System:
@@ -82,20 +136,29 @@ class System:
     Attributes
     ----------
     data
-        y, (channels, F, n, n), finite everywhere.
+        y, (channels, [2,] F, n, n), finite everywhere. Q and U are in each face's own axes.
     mixing, precision, phi
         A, and the diagonals of T and P.
     basis
-        ``decouple(mixing, precision, phi)``.
+        ``decouple(mixing, precision, phi)``, or with `local` terms ``prior_basis(phi)``.
     weights
         The diagonal of N, (1, F, n, n); or one for each channel, (channels, F, n, n), which breaks
         the Kronecker form; or None for the identity.
     borders
         The pixel across each face's border, (F, 4, n). None leaves the faces independent.
     forcing
-        Added to the right-hand side: (sources, F, n, n). Posterior samples need it.
+        Added to the right-hand side: (sources, [2,] F, n, n). Posterior samples need it.
     empty
         Makes a solver's workspace, which it must not use after its last step.
+    turns
+        For Q and U with `borders`, the angle t of each link: the neighbour counts as
+        (Q + iU) exp(it).
+    local
+        Replaces the terms of `mixing`, `precision` and `weights`.
+    guess
+        Sources to start from, in the solution's shape. Only `multigrid` uses them.
+    first_face
+        The HEALPix number of the first of the F faces.
     """
 
     data: np.ndarray
@@ -107,33 +170,74 @@ class System:
     borders: np.ndarray | None = None
     forcing: np.ndarray | None = None
     empty: Allocator = np.empty
+    turns: np.ndarray | None = None
+    local: Local | None = None
+    guess: np.ndarray | None = None
+    first_face: int = 0
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the solution: (sources, F, n, n)."""
+        """The shape of the solution: (sources, [2,] F, n, n)."""
         return (len(self.phi), *self.data.shape[1:])
 
     @property
     def traits(self) -> Traits:
         """The traits of this system."""
-        channels, _, _, side = self.data.shape
-        noise = noise_kind(self.weights)
-        return Traits(side, channels, len(self.phi), noise, self.borders is not None)
+        noise, coupled = noise_kind(self.weights), self.borders is not None
+        sizes = self.shape[-1], len(self.data), len(self.phi)
+        return Traits(*sizes, noise, coupled, self.stokes, self.local is not None)
+
+    @property
+    def stokes(self) -> int:
+        """How many maps each source has: 1, or 2 for Q and U."""
+        return self.data.ndim - 3
+
+    @property
+    def plane_weights(self) -> np.ndarray | None:
+        """`weights` for each of the `planes`."""
+        if self.weights is None or self.stokes == 1:
+            return self.weights
+        return np.tile(self.weights, (1, 2, 1, 1))
+
+    @property
+    def across(self) -> np.ndarray:
+        """`borders`; or for an independent face, a table where each border pixel faces itself."""
+        return own_borders(self.shape[-1]) if self.borders is None else self.borders
 
     def spans(self) -> list[slice]:
         """Return the faces of each independent system."""
         if self.borders is not None:
             return [slice(None)]
-        return [slice(face, face + 1) for face in range(self.data.shape[1])]
+        return [slice(face, face + 1) for face in range(self.data.shape[-3])]
 
     def part(self, span: slice) -> "System":
         """Return the independent system on one of `spans`, as views."""
-        weights, forcing = (a if a is None else a[:, span] for a in (self.weights, self.forcing))
-        return replace(self, data=self.data[:, span], weights=weights, forcing=forcing)
+        maps = self.data, self.weights, self.forcing, self.guess
+        data, weights, forcing, guess = (a if a is None else a[..., span, :, :] for a in maps)
+        first = self.first_face + (span.start or 0)
+        return replace(
+            self, data=data, weights=weights, forcing=forcing, guess=guess, first_face=first
+        )
+
+    def form(self, face: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the `local` terms of one of the F faces, counted from 0."""
+        assert self.local
+        weights = None if self.weights is None else self.weights[:, face]
+        return self.local.form(self.data[..., face, :, :], weights, self.first_face + face)
+
+    def terms(self, check: Check = lambda: None) -> Terms:
+        """Return the `local` terms of all the F faces."""
+        m, grid = len(self.phi), self.shape[-3:]
+        shapes = (m * (m + 1) // 2, *grid), self.shape, (m, *grid)
+        blocks, rhs, scale = map(self.empty, shapes)
+        for face in range(grid[0]):
+            check()
+            blocks[:, face], rhs[..., face, :, :], scale[:, face] = self.form(face)
+        return Terms(blocks, rhs, scale, self.first_face)
 
     def is_determined(self) -> bool:
         """Whether the data fix each source's mean level, which the prior leaves free."""
-        if self.weights is None:
+        if self.weights is None or self.local:
             return True
         seen = self.weights.any(axis=(1, 2, 3))
         return bool(seen.all()) or are_distinguishable(self.mixing[seen] if seen.any() else None)
@@ -156,12 +260,17 @@ def are_distinguishable(mixing: np.ndarray | None) -> bool:
     return bool(np.linalg.cond(rows / np.linalg.norm(rows, axis=0)) < 1e8)
 
 
+def planes(maps: np.ndarray) -> np.ndarray:
+    """View an independent system's (m, [2,] F, n, n) maps as (m, G, n, n): Q's faces, then U's."""
+    return maps.reshape(len(maps), -1, *maps.shape[-2:])
+
+
 def mix(matrix: np.ndarray, maps: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    """Return `matrix` (a, b) times `maps` (b, F, n, n) in each pixel: (a, F, n, n)."""
+    """Return `matrix` (a, b) times `maps` (b, ..., n, n) in each pixel: (a, ..., n, n)."""
     if out is None:
         out = np.empty((len(matrix), *maps.shape[1:]))
     # One product for each row of pixels: too small for BLAS to start threads beside ours.
-    np.matmul(matrix, np.moveaxis(maps, 0, 2), out=np.moveaxis(out, 0, 2))
+    np.matmul(matrix, np.moveaxis(maps, 0, -2), out=np.moveaxis(out, 0, -2))
     return out
 
 
@@ -171,8 +280,8 @@ def chebyshev_nodes(low: float, high: float, count: int) -> np.ndarray:
 
 
 def zeros(system: System, check: Check) -> np.ndarray:
-    """Return workspace of the solution's shape, a source at a time: the largest takes seconds."""
-    maps = system.empty(system.shape)
+    """Return the `planes` of a solution, zeroed a source at a time: the largest takes seconds."""
+    maps = planes(system.empty(system.shape))
     for source in maps:
         check()
         source.fill(0)
@@ -180,29 +289,34 @@ def zeros(system: System, check: Check) -> np.ndarray:
 
 
 def right_hand_side(system: System, basis: np.ndarray, check: Check) -> np.ndarray:
-    """Return `basis`ᵀ times the right-hand side, for sources μ = `basis` x."""
-    projection, weights = (system.mixing @ basis).T * system.precision, system.weights
-    rhs = system.empty(system.shape)
+    """Return the `planes` of `basis`ᵀ times the right-hand side, for sources μ = `basis` x."""
+    if isinstance(system.local, Terms):
+        rhs = mix(basis.T, system.local.rhs)
+        if system.forcing is not None:
+            rhs += mix(basis.T, system.forcing)
+        return planes(rhs)
+    projection, weights = (system.mixing @ basis).T * system.precision, system.plane_weights
+    rhs, data = planes(system.empty(system.shape)), planes(system.data)
     for face in range(rhs.shape[1]):
         check()
         span = np.s_[:, face : face + 1]
         if weights is not None and len(weights) > 1:
-            mix(projection, system.data[span] * weights[span], rhs[span])
+            mix(projection, data[span] * weights[span], rhs[span])
         else:
-            mix(projection, system.data[span], rhs[span])
+            mix(projection, data[span], rhs[span])
             if weights is not None:
                 rhs[span] *= weights[span]
     if system.forcing is not None:
-        rhs += mix(basis.T, system.forcing)
+        rhs += mix(basis.T, planes(system.forcing))
     return rhs
 
 
 def least_squares(system: System, out: np.ndarray | None = None) -> np.ndarray:
-    """Return the g of `Basis`, forcing included, for one pattern of weights with no gap."""
-    g = mix(system.basis.from_data, system.data, out)
+    """Return the `planes` of the g of `Basis`, with forcing, for one map of hits with no gap."""
+    g = mix(system.basis.from_data, planes(system.data), out)
     if system.forcing is not None:
-        forcing = mix((system.basis.to_sources / system.basis.rho).T, system.forcing)
-        g += forcing if system.weights is None else forcing / system.weights
+        forcing = mix((system.basis.to_sources / system.basis.rho).T, planes(system.forcing))
+        g += forcing if system.weights is None else forcing / system.plane_weights
     return g
 
 
@@ -270,6 +384,8 @@ class Solver:
 
 def needs_invertible_hits(traits: Traits) -> str | None:
     """The obstacle of the methods that divide by N to reach a Sylvester equation."""
+    if traits.local:
+        return "it needs one mixing matrix for the whole sky, and the adaptive model has none"
     if traits.noise == "mask":
         return "it divides by the hits, and masked pixels have none"
     if traits.noise == "channels":

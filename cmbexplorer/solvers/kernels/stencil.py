@@ -6,21 +6,26 @@ which adds nothing to "neighbours minus degree". So one stencil serves both geom
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from cmbexplorer.compiled import kernel
-from cmbexplorer.solvers.system import System
 
 
-def borders_of(system: System) -> np.ndarray:
-    """Return the table of borders for an independent system."""
-    return _own_borders(system.shape[-1]) if system.borders is None else system.borders
+def borders_of(system: Any) -> np.ndarray:
+    """Return the table of borders for the planes of an independent system."""
+    if system.stokes == 1:
+        return system.across
+    if system.turns is not None:
+        raise ValueError("Q and U cannot yet be solved on the sphere: use geometry 'faces'.")
+    return np.concatenate([system.across, system.across + system.data[0, 0].size])
 
 
 @lru_cache(maxsize=16)
-def _own_borders(n: int) -> np.ndarray:
+def own_borders(n: int) -> np.ndarray:
+    """Return the table of an independent face."""
     along = np.arange(n)
     return np.array([[along * n, along * n + n - 1, along, along + (n - 1) * n]], np.int64)
 
