@@ -1,244 +1,240 @@
 """The column of controls: the few that matter most in reach, and the rest folded away."""
 
-from collections.abc import Callable
-from functools import partial
+from pathlib import Path
 from typing import Any
 
-import panel as pn
 import param
-from panel.viewable import Viewer
 
 from cmbexplorer.runs.options import format_size
 from cmbexplorer.sky.instruments import INSTRUMENTS
+from cmbexplorer.sky.observation import STOKES
 from cmbexplorer.sky.simulation import SKIES
 from cmbexplorer.sky.spectra import PAPER_SOURCES, SOURCES
 from cmbexplorer.solvers.registry import SOLVERS
+from cmbexplorer.ui.hosting.component import Component
+from cmbexplorer.ui.state import catalogue
 from cmbexplorer.ui.state.current import State
-from cmbexplorer.ui.state.settings import DATA, Settings
-from cmbexplorer.ui.widgets import inputs, style
+from cmbexplorer.ui.state.settings import DATA, KINDS, NAMES, TUNING, Settings
+from cmbexplorer.ui.widgets import style
 
-PHI_SPAN = (1e-2, 1e8)
-UNFOLDING = 0.1  # seconds for the browser to draw a fold, before it is scrolled to
-WORKERS_EVERY = 2.0  # seconds between looks at the cluster
+Control = dict[str, Any]
+
+WORKERS_EVERY = 1.0  # seconds between looks at the cluster
+PHI_SPANS = {"paper": (1e-2, 1e8), "adaptive": (1e-2, 1e4)}
+# Each slider's step and unit. With no step it is logarithmic.
+SLIDERS = {
+    "phi": (None, ""),
+    "kappa_s": (0.01, ""),
+    "kappa_d": (0.005, ""),
+    "scatter_s": (0.005, ""),
+    "scatter_d": (0.005, ""),
+    "dust_temperature": (0.1, " K"),
+    "scatter_temperature": (0.1, " K"),
+    "noise": (None, " × nominal"),
+    "true_kappa_s": (0.01, ""),
+    "true_kappa_d": (0.005, ""),
+    "true_phi": (None, ""),
+    "r": (0.001, ""),
+    "galactic_cut": (1, "°"),
+    "rtol": (None, ""),
+}
+# The controls in order. Those under a title are folded away.
+GROUPS = (
+    ("", ("kind", "sky", "level", "stokes", "solver", "run_on")),
+    ("", ("phi", "kappa_s", "scatter_s", "kappa_d", "scatter_d")),
+    (
+        "Simulated sky",
+        ("noise", "true_kappa_s", "true_kappa_d", "true_phi", "r", "instrument", "hits", "seed"),
+    ),
+    (
+        "Mask and model",
+        (
+            *("galactic_cut", "dust_temperature", "scatter_temperature"),
+            *("geometry", "convention", "sources"),
+        ),
+    ),
+    ("Solver options", ("rtol", "maxiter", "watch")),
+)
+_PLACES = {"threads": "Threads", "workers": "Local workers", "cluster": "Cluster"}
+_ON_SERVER = "server:"  # begins the Sky menu's value for a key of the catalogue
+_LINK_HELP = "Moves the φ of every source together. Untick it to set each alone."
 
 
-class Controls(Viewer):
-    """Widgets for the settings. A slider starts a run when it is released."""
+class Controls(Component):
+    """The browser's own controls for the settings. A slider starts a run when it is released."""
 
-    linked = param.Boolean(
-        True,
-        label="Link φ",
-        doc="Moves the φ of every source together. Untick it to set each alone.",
-    )
+    groups = param.List([], doc="Each group's title and controls.")
+    workers = param.List([], doc="Each worker's name, load and memory.")
+    heard = param.Integer(0, doc="The number of the browser's last change that has been answered.")
+
+    _esm = style.script("controls.js")
+    _stylesheets = style.sheets("controls.css")
 
     def __init__(self, state: State) -> None:
-        super().__init__()
-        self.state, self.settings = state, state.settings
-        # First, because a list that is given a value which it does not offer picks another.
-        self.settings.param.watch(self._offer, ["sky", "data", "level"])
-        self._sky = inputs.select(self.settings, "sky", self._skies())
-        self._level = inputs.select(self.settings, "level", self._levels())
-        self._simulation = self._fold("Simulated sky", self._simulation_controls)
-        self._workers = pn.pane.HTML(margin=0)
-        self._watching_workers = False
-        solver = inputs.select(self.settings, "solver")
-        inputs.follow(self.settings, "solver", partial(_explain_solver, solver))
+        super().__init__(css_classes=["controls"], margin=0)
+        self._state, self._is_linked, self._is_polling = state, True, False
+        self._paths: list[Path] = []
+        self._has_real_sky = False
+        self._listing = state.task("skies")
+        self._listing.param.watch(self._take_skies, "value")
+        state.settings.param.watch(self._show, list(NAMES))
+        state.settings.param.watch(self._watch_workers, "run_on")
+        state.param.watch(self._show, ["focus", "learned"])
+        self._list_skies()
+        self._watch_workers()
+        self._show()
 
-        self._layout = style.box(
-            "controls",
-            style.box("group", self._sky, style.box("pair uneven", self._level, solver)),
-            style.box("group prior", *self._phi_controls()),
-            style.box(
-                "group",
-                _heading("Assumed spectral indices"),
-                self._slider("kappa_s", 0.01),
-                self._slider("kappa_d", 0.005),
-            ),
-            self._simulation,
-            self._fold("Mask and model", self._model_controls),
-            self._fold("Solver options", self._solver_controls),
-        )
-        self._offer()
+    def receive(self, message: Any) -> None:
+        """Take a drag, a new value, or a request for the server's skies as they are now."""
+        state = self._state
+        if "drag" in message:
+            if message["drag"] in SLIDERS:
+                state.dragged = {message["drag"]: message["value"]}
+        elif "set" in message:
+            try:
+                self._set(message["set"], message["value"])
+            except ValueError as error:
+                state.notify(str(error))
+            state.dragged = {}
+            self._show()
+            self.heard = message.get("number", self.heard)
+        else:
+            self._list_skies()
 
-    def __panel__(self) -> pn.Column:
-        return self._layout
+    def _set(self, name: str, value: Any) -> None:
+        settings = self._state.settings
+        if name == "linked":
+            self._is_linked = bool(value)
+            if value:
+                settings.update(phi=settings.phi[0])
+        elif name.startswith("phi "):
+            settings.update(phi={name.removeprefix("phi "): value})
+        elif name == "sky" and value.startswith(_ON_SERVER):
+            self._state.open_sky(value.removeprefix(_ON_SERVER), model="adaptive")
+        else:
+            settings.update(**{name: value})
 
-    def _fold(self, title: str, make: Callable[[], list[pn.viewable.Viewable]]) -> pn.Card:
-        """Return a fold. Its controls are made when it is first opened, so pages open sooner."""
-        group = style.box("group")
-        fold = pn.Card(
-            group,
-            header=_heading(title),
-            collapsed=True,
-            margin=0,
-            sizing_mode="stretch_width",
-            stylesheets=[style.asset("fold.css")],
-        )
+    def _list_skies(self) -> None:
+        options = self._state.options
+        if root := options.data_dir:  # which may be large, or on a slow disk
+            self._listing.start(
+                lambda _: (catalogue.skies_under(root), catalogue.real_sky(options))
+            )
+        else:
+            self._listing.value = [], catalogue.real_sky(options)
 
-        def reveal(_: object) -> None:
-            if not fold.collapsed:
-                for other in self._layout.select(pn.Card):
-                    other.collapsed = other is not fold
-                if not group.objects:
-                    group.objects = [*map(style.dress, make())]
-                self.state.inbox.post_later(UNFOLDING, self._scroll_down)
+    def _take_skies(self, _: object) -> None:
+        self._paths, real_sky = self._listing.value
+        self._has_real_sky = real_sky is not None
+        self._show()
 
-        fold.param.watch(reveal, "collapsed")
-        return fold
+    def _watch_workers(self, *_: object) -> None:
+        if not self._is_polling:
+            self._poll()
 
-    def _scroll_down(self) -> None:
-        self._layout.scroll_position += 10**4  # a change, and beyond the end
+    def _poll(self) -> None:
+        state = self._state
+        # With no event loop there is no browser either, and a later call would come at once.
+        self._is_polling = state.cluster is not None and state.inbox.has_loop
+        workers = state.page.service.workers(state.cluster) if self._is_polling else []
+        self.workers = [
+            {
+                "name": f"Worker {worker.name}",
+                "load": round(worker.load, 2),
+                "memory": "paused" if worker.paused else format_size(worker.memory),
+                "threads": worker.threads,
+            }
+            for worker in workers
+        ]
+        if self._is_polling:
+            state.inbox.post_later(WORKERS_EVERY, self._poll)
+
+    def _show(self, *_: object) -> None:
+        groups = GROUPS
+        if focus := self._state.focus:
+            names = ["kind" if name == "model" else name for name in focus]
+            groups = (("", tuple(name for name in names if name in NAMES)),)
+        made = [(title, [c for name in names for c in self._made(name)]) for title, names in groups]
+        self.groups = [
+            {"title": title, "controls": controls, "strip": bool(focus)}
+            for title, controls in made
+            if controls
+        ]
+
+    def _made(self, name: str) -> list[Control]:
+        """Return the controls of one setting: none if it has no effect now."""
+        settings, parameter = self._state.settings, Settings.param[name]
+        if not _applies(name, settings):
+            return []
+        value = getattr(settings, name)
+        control = {"name": name, "label": parameter.label, "help": parameter.doc, "value": value}
+        if settings.kind == "adaptive" and name in TUNING:
+            is_known = settings.learned or settings.start
+            origin = "held" if value is not None else "learned" if is_known else "unknown"
+            control |= {"value": getattr(settings.model, name), "origin": origin}
+        if name in SLIDERS:
+            span = PHI_SPANS[settings.kind] if name == "phi" else parameter.softbounds
+            step, unit = SLIDERS[name]
+            control |= {"type": "slider", "span": [*span], "step": step, "unit": unit}
+            return self._phis(control) if isinstance(control["value"], tuple) else [control]
+        if name == "sources":
+            sources = PAPER_SOURCES if settings.kind == "paper" else SOURCES
+            options = [[source, SOURCES[source].label] for source in sources]
+            return [control | {"type": "ticks", "value": [*control["value"]], "options": options}]
+        if isinstance(parameter, param.Selector) or name == "level":
+            if name == "solver" and value in SOLVERS:
+                control["help"] += f" {value}: {SOLVERS[value].summary}"
+            options = [list(option) for option in self._options(name).items()]
+            return [
+                control | {"type": "segments" if name == "kind" else "menu", "options": options}
+            ]
+        return [control | {"type": "tick" if isinstance(value, bool) else "count"}]
+
+    def _phis(self, slider: Control) -> list[Control]:
+        phis, settings = slider["value"], self._state.settings
+        self._is_linked = self._is_linked and len(set(phis)) == 1
+        link = {"name": "linked", "type": "tick", "label": "Link φ", "help": _LINK_HELP}
+        sliders = [slider | {"value": phis[0]}]
+        if not self._is_linked:
+            sliders = [
+                slider | {"name": f"phi {name}", "label": f"φ {SOURCES[name].label}", "value": phi}
+                for name, phi in zip(PAPER_SOURCES, phis, strict=True)
+                if name in settings.sources
+            ]
+        return sliders if self._state.focus else [link | {"value": self._is_linked}, *sliders]
+
+    def _options(self, name: str) -> dict[Any, str]:
+        """Return the labels of a menu's values."""
+        state, settings = self._state, self._state.settings
+        data = settings.data if settings.sky == DATA else None
+        top = min(state.options.max_level, data.level) if data else state.options.max_level
+        makers = {
+            "level": lambda: {level: str(level) for level in range(max(top, settings.level) + 1)},
+            "kind": lambda: {kind: kind.title() for kind in KINDS},
+            "sky": self._skies,
+            "stokes": lambda: {each: each for each in (data.stokes if data else STOKES)},
+            "instrument": lambda: {key: each.label for key, each in INSTRUMENTS.items()},
+            "run_on": lambda: {place: _PLACES[place] for place in state.places},
+        }
+        return makers.get(name, lambda: {each: each for each in Settings.param[name].objects})()
 
     def _skies(self) -> dict[str, str]:
-        skies = {f"Simulated: {name}": name for name in SKIES}
-        return skies | ({f"Data: {self.settings.data.name}": DATA} if self.settings.data else {})
-
-    def _levels(self) -> dict[str, int]:
-        top = self.state.page.service.settings.max_level
-        if self.settings.sky == DATA and self.settings.data:
-            top = min(top, self.settings.data.level)
-        levels = range(max(top, self.settings.level) + 1)
-        return {str(level): level for level in levels}
-
-    def _offer(self, *_: object) -> None:
-        """Offer the choices that the sky leaves open."""
-        if self.settings.sky in self._skies().values():
-            self._sky.param.update(options=self._skies(), value=self.settings.sky)
-        self._level.param.update(options=self._levels(), value=self.settings.level)
-        self._simulation.visible = self.settings.sky != DATA
-
-    def _slider(self, name: str, step: float | None, unit: str = "") -> pn.Column:
-        parameter = Settings.param[name]
-
-        def release(value: float) -> None:
-            self.settings.update(**{name: value})
-            self.state.dragged = {}
-
-        slider = inputs.Slider(
-            parameter.label,
-            parameter.softbounds,
-            step=step,
-            unit=unit,
-            on_release=release,
-            on_drag=lambda value: self.state.param.update(dragged={name: value}),
-        )
-        inputs.follow(self.settings, name, slider.move_to)
-        return inputs.helped(slider, parameter.doc)
-
-    def _phi_controls(self) -> list[pn.viewable.Viewable]:
-        def release(source: str, value: float) -> None:
-            self.settings.update(phi=value if self.linked else {source: value})
-
-        sliders = [
-            inputs.Slider(
-                f"φ {SOURCES[name].label}", PHI_SPAN, step=None, on_release=partial(release, name)
-            )
-            for name in PAPER_SOURCES
-        ]
-
-        def show(phis: tuple[float, ...]) -> None:
-            self.linked = self.linked and len(set(phis)) == 1
-            for slider, phi in zip(sliders, phis, strict=True):
-                slider.move_to(phi)
-
-        inputs.follow(self.settings, "phi", show)
-        self.param.watch(self._link, "linked")
-        head = style.box("spread", _heading("Smoothness prior"), inputs.checkbox(self, "linked"))
-        return [head, *(inputs.helped(slider, Settings.param.phi.doc) for slider in sliders)]
-
-    def _link(self, _: object) -> None:
-        if self.linked:
-            self.settings.update(phi=self.settings.phi[0])
-
-    def _simulation_controls(self) -> list[pn.viewable.Viewable]:
-        instruments = {instrument.label: name for name, instrument in INSTRUMENTS.items()}
-        true_phi = self._slider("true_phi", None)
-        inputs.follow(
-            self.settings, "sky", lambda sky: true_phi.param.update(visible=sky == "prior")
-        )
-        return [
-            self._slider("noise", None, " × nominal"),
-            self._slider("true_kappa_s", 0.01),
-            self._slider("true_kappa_d", 0.005),
-            true_phi,
-            inputs.select(self.settings, "instrument", instruments),
-            style.box("pair", inputs.select(self.settings, "hits"), self._integer("seed")),
-        ]
-
-    def _model_controls(self) -> list[pn.viewable.Viewable]:
-        labels = {SOURCES[name].label: name for name in PAPER_SOURCES}
-        sources = pn.widgets.CheckBoxGroup(options=labels, css_classes=["sources"])
-        inputs.follow(self.settings, "sources", lambda names: sources.param.update(value=[*names]))
-        sources.param.watch(partial(self._take, "sources", list), "value")
-        return [
-            self._slider("galactic_cut", 1, "°"),
-            self._slider("dust_temperature", 0.1, " K"),
-            style.box(
-                "pair",
-                inputs.select(self.settings, "geometry"),
-                inputs.select(self.settings, "convention"),
-            ),
-            inputs.helped(sources, Settings.param.sources.doc),
-        ]
-
-    def _solver_controls(self) -> list[pn.viewable.Viewable]:
-        has_cluster = bool(self.state.page.service.settings.cluster)
-        place = inputs.select(self.settings, "on_cluster", {"Threads": False, "Cluster": True})
-        if has_cluster:
-            inputs.follow(self.settings, "on_cluster", lambda _: self._start_listing_workers())
-        else:
-            place.disabled = True
-            place.description = f"{place.description} Start the server with --cluster to have one."
-        return [
-            self._slider("rtol", None),
-            inputs.checkbox(self.settings, "watch"),
-            style.box("pair", self._integer("maxiter"), place),
-            self._workers,
-        ]
-
-    def _integer(self, name: str) -> pn.widgets.IntInput:
-        parameter = Settings.param[name]
-        widget = pn.widgets.IntInput(
-            label=parameter.label,
-            description=parameter.doc,
-            start=0,
-            placeholder="automatic",
-            sizing_mode="stretch_width",
-            margin=0,
-        )
-        inputs.follow(self.settings, name, lambda value: widget.param.update(value=value))
-        widget.param.watch(partial(self._take, name, lambda value: value), "value")
-        return widget
-
-    def _take(self, name: str, for_widget: Any, event: Any) -> None:
-        """Accept what a widget was given, or say why not and put it back."""
-        try:
-            self.settings.update(**{name: event.new})
-        except ValueError as error:
-            self.state.notify(str(error))
-            event.obj.value = for_widget(getattr(self.settings, name))
-
-    def _start_listing_workers(self) -> None:
-        if not self._watching_workers:
-            self._list_workers()
-
-    def _list_workers(self) -> None:
-        self._watching_workers = self.settings.on_cluster
-        lines = []
-        if self.settings.on_cluster:
-            self.state.inbox.post_later(WORKERS_EVERY, self._list_workers)
-            lines = [
-                f"Worker {worker.name}: {worker.threads} thread{'s' * (worker.threads != 1)}, "
-                f"{format_size(worker.memory)}"
-                for worker in self.state.page.service.workers()
-            ] or ["No worker is connected."]
-        self._workers.object = "".join(map(style.text_html, lines))
+        options, data = self._state.options, self._state.settings.data
+        fetch = "" if self._has_real_sky else f" (download {catalogue.REAL_SIZE})"
+        keys = {catalogue.REAL: f"Real: WMAP and Planck{fetch}"}
+        if options.sky:
+            keys[catalogue.SERVER] = f"Server: {options.sky.name}"
+        if root := options.data_dir:
+            labels = [catalogue.label(path, root) for path in self._paths]
+            keys |= {label: f"Server: {label}" for label in labels}
+        skies = {name: f"Simulated: {name}" for name in SKIES}
+        skies |= {_ON_SERVER + key: label for key, label in keys.items()}
+        return skies | ({DATA: f"Data: {data.name}"} if data else {})
 
 
-def _explain_solver(widget: pn.widgets.Select, name: str) -> None:
-    summary = f" {name}: {SOLVERS[name].summary}" if name in SOLVERS else ""
-    widget.description = f"{Settings.param.solver.doc}{summary}"
-
-
-def _heading(text: str) -> pn.pane.HTML:
-    return pn.pane.HTML(style.text_html(text, "heading"), margin=0)
+def _applies(name: str, settings: Settings) -> bool:
+    if name in dict(GROUPS)["Simulated sky"] and settings.sky == DATA:
+        return False
+    if name.startswith("scatter"):
+        return settings.kind == "adaptive"
+    return {"true_phi": settings.sky == "prior", "r": settings.stokes != "I"}.get(name, True)

@@ -11,21 +11,16 @@ from panel.viewable import Viewer
 
 from cmbexplorer.checks import in_notebook
 from cmbexplorer.inference.result import Result
-from cmbexplorer.runs.recipes import Given, Loaded
+from cmbexplorer.runs.recipes import Given
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.ui import layout
-from cmbexplorer.ui.controls import Controls
-from cmbexplorer.ui.convergence import Convergence
-from cmbexplorer.ui.export import Export
-from cmbexplorer.ui.hosting import notebook
+from cmbexplorer.ui.hosting import connection, notebook
 from cmbexplorer.ui.maps.canvas import Maps
 from cmbexplorer.ui.maps.stepper import Stepper
-from cmbexplorer.ui.state import links, tabs
+from cmbexplorer.ui.state import catalogue, links
 from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.state.script import python_script
 from cmbexplorer.ui.state.settings import Settings
-from cmbexplorer.ui.status import StatusLine
-from cmbexplorer.ui.widgets import inputs, style
 
 
 class Explorer(Viewer):
@@ -35,40 +30,39 @@ class Explorer(Viewer):
     ----------
     obs
         The sky to open on; by default a simulation.
+    cluster
+        A Dask Client, a scheduler's address or "local", on which to run. "Run on" then offers it.
     **settings
-        What to open with, as for ``explorer.settings.update``: ``level=8``, ``model=...``.
+        What to open with, as for ``explorer.settings.update``: ``level=8``, ``model="adaptive"``.
     """
 
-    def __init__(self, obs: Observation | None = None, **settings: Any) -> None:
+    def __init__(
+        self, obs: Observation | None = None, *, cluster: Any = None, **settings: Any
+    ) -> None:
         if obs is not None and not isinstance(obs, Observation):
             raise ValueError(
                 f"obs must be an Observation, not {type(obs).__name__}: "
                 "make one with cmbexplorer.load, simulate or Observation."
             )
         super().__init__()
-        self.state = state = State()
+        self.state = state = State(cluster)
+        try:
+            _set_up(state, obs, settings if cluster is None else {"run_on": "cluster"} | settings)
+        except BaseException:
+            state.close()
+            raise
         _load_extensions()
-        if obs is not None:
-            state.use_data(Given(obs), obs.name)
-        else:
-            _open_server_sky(state)
-        state.settings.update(**settings)
         if document := state.inbox.document:
-            _keep_in_url(state)
+            connection.fit_to_phones(document)
             # Bokeh keeps a page long after it has gone, though only this option lets it come back.
             release = state.page.cancel if pn.config.reconnect else state.close
             document.on_event("connection_lost", lambda _: release())
             document.on_session_destroyed(lambda _: state.close())
         self.maps = Maps(state)  # the first to hear of a result
-        for title, tab in tabs.TABS.items():
-            if tab.eager:
-                tabs.view_of(state, title)
         self._stepper = Stepper(state)
         self._page: pn.Column | None = None
-        if document:
-            document.add_next_tick_callback(state.start)  # building the page would slow the solve
-        else:
-            state.start()
+        state.start()
+        state.page.service.warm_up()
 
     @property
     def settings(self) -> Settings:
@@ -93,8 +87,8 @@ class Explorer(Viewer):
     def result(self, result: Result) -> None:
         if not isinstance(result, Result):
             raise ValueError(
-                f"result must come from cmbexplorer.separate or load_result, and not be a "
-                f"{type(result).__name__}."
+                f"result must come from cmbexplorer.separate, clean or load_result, and not be "
+                f"a {type(result).__name__}."
             )
         self.state.adopt(result)
 
@@ -108,7 +102,7 @@ class Explorer(Viewer):
 
     def __panel__(self) -> pn.Column:
         if self._page is None:
-            self._page = style.dress(self._lay_out())
+            self._page = layout.page(self.state, self.maps, self._stepper)
         return self._page
 
     def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> Any:
@@ -117,33 +111,6 @@ class Explorer(Viewer):
     def __repr__(self) -> str:
         return f"<Explorer: {self.settings.sky} sky, level {self.settings.level}>"
 
-    def _lay_out(self) -> pn.Column:
-        state, canvas = self.state, self.maps.canvas
-        main = style.box(
-            "main",
-            layout.toolbar(state),
-            StatusLine(state),
-            canvas,
-            self._stepper,
-            layout.tab_bar(state),
-            layout.place(state, "tab"),
-        )
-        shell = style.box(
-            "shell",
-            layout.heading(state, Export(state, lambda: canvas.send(save=True))),
-            style.box("side", Controls(state), Convergence(state)),
-            main,
-            layout.place(state, "aside"),
-        )
-        page = style.box("page", shell)
-        host = "embedded" if in_notebook() and not state.inbox.document else "served"
-        inputs.follow(
-            state.display,
-            "theme",
-            lambda theme: page.param.update(css_classes=["page", host, theme]),
-        )
-        return page
-
 
 def _load_extensions() -> None:
     """Load Panel's scripts. In a notebook they go into its output, so that it needs no network."""
@@ -151,30 +118,32 @@ def _load_extensions() -> None:
     silence(MISSING_RENDERERS)
     warnings.filterwarnings("ignore", "reference already known", BokehUserWarning)
     if in_notebook():
-        pn.extension(*style.EXTENSIONS, inline=True)
-    else:
-        pn.extension(*style.EXTENSIONS)
+        pn.extension(inline=True)
 
 
-def _open_server_sky(state: State) -> None:
-    if path := state.page.service.settings.sky:
+def _set_up(state: State, obs: Observation | None, settings: dict[str, Any]) -> None:
+    """Give a page its sky, the caller's settings, and then those of its link."""
+    query = {
+        key: texts[-1].decode(errors="replace")
+        for key, texts in (pn.state.session_args.items() if state.inbox.document else ())
+    }
+    on_server_sky = obs is None and _open_server_sky(state)
+    if obs is not None:
+        state.use_data(Given(obs), obs.name)
+    # A link or a script that sets anything, and names no model, means the paper's.
+    if on_server_sky and not settings and not query.keys() & {*links.KEYS}:
+        state.settings.update(model="adaptive")
+    state.settings.update(**settings)
+    if state.inbox.document:
+        links.keep(state, query, name_model=on_server_sky)
+
+
+def _open_server_sky(state: State) -> bool:
+    if path := state.options.sky:
         try:
-            recipe = Loaded(path, shared=True)
-            state.use_data(recipe, recipe.describe().name)
+            state.open_sky(catalogue.SERVER)
         except (ValueError, OSError) as error:
             state.notify(f"{path.name} cannot be read, so this is a simulation. {error}")
-
-
-def _keep_in_url(state: State) -> None:
-    defaults = links.values_of(state)
-    query = pn.state.session_args.items()
-    links.apply(state, {key: texts[-1].decode(errors="replace") for key, texts in query})
-    if (location := pn.state.location) is None:
-        return
-
-    def write(*_: object) -> None:
-        location.search = links.to_query(state, defaults, location.search)
-
-    state.settings.param.watch(write, list(links.SETTINGS))
-    state.display.param.watch(write, list(links.DISPLAY))
-    state.param.watch(write, list(links.VIEWS))
+        else:
+            return True
+    return False

@@ -1,25 +1,22 @@
-// The status line, its button, and the alerts and notices that float over the maps.
+// The status line, its buttons, and the alerts and notices that float over the maps.
 
 const BLINK = 300; // milliseconds: work that ends sooner is not announced, so nothing flickers
-const LOST = { kind: "lost", word: "Disconnected", detail: "the server is out of reach: reload the page" };
-
-function element(tag, className, parent, role) {
-  const made = parent.appendChild(document.createElement(tag));
-  made.className = className;
-  if (role) made.setAttribute("role", role);
-  return made;
-}
+const LOST = { kind: "lost", word: "Disconnected", detail: "the server is out of reach: reload the page", notes: [] };
 
 export function render({ model, el }) {
-  const bar = element("div", "bar", el);
-  const status = element("div", "line", bar, "status");
-  const word = element("strong", "", status);
-  const detail = element("span", "", status);
-  const button = element("button", "", bar);
-  const progress = element("div", "progress", bar);
-  const messages = element("div", "messages", el);
+  const ask = (action) => () => model.send_msg({ action });
+  const [word, detail] = [make("strong"), make("span")];
+  const status = make("div", { className: "line", role: "status" }, word, detail);
+  const why = make("button", { ariaExpanded: "false" });
+  const adapt = make("button", { className: "adapt", onclick: ask("adapt") }, "Switch to Adaptive");
+  const cancel = make("button", { title: "Stops the work under way.", onclick: ask("cancel") }, "Cancel");
+  const solve = make("button", { title: "Runs these settings again.", onclick: ask("solve") }, "Solve");
+  const progress = make("div", { className: "progress" });
+  const bar = make("div", { className: "bar" }, status, why, adapt, cancel, solve, progress);
+  const messages = make("div", { className: "messages" });
   const dismissed = new Set();
   let [timer, listed] = [null, ""];
+  el.append(bar, messages);
 
   function showLine(line = model.line) {
     const { kind, fraction } = line;
@@ -28,38 +25,39 @@ export function render({ model, el }) {
     word.textContent = line.word;
     detail.textContent = status.title = line.detail && ` ${line.detail}`;
     progress.style.width = `${100 * (fraction ?? 0)}%`;
-    button.textContent = kind === "stopped" ? "Solve" : "Cancel";
-    button.title = kind === "stopped" ? "Runs these settings again." : "Stops the work under way.";
-    button.disabled = kind !== "busy" && kind !== "stopped";
+    why.textContent = line.misfit ? "Why?" : "Notes";
+    why.hidden = !line.notes.length;
+    adapt.hidden = !line.adapt;
+    cancel.hidden = kind !== "busy";
+    solve.hidden = kind !== "stopped";
     if (kind === "busy") dismissed.clear();
     showMessages();
   }
 
+  function showNotes(isOpen) {
+    why.ariaExpanded = isOpen;
+    showMessages();
+  }
+
   function showMessages() {
-    const alerts = model.line.alerts.filter((text) => !dismissed.has(text));
-    const wanted = JSON.stringify([alerts, model.notices]);
+    const { kind, alerts, notes } = model.line;
+    const shown = alerts.filter((text) => !dismissed.has(text));
+    const note = why.ariaExpanded === "true" ? notes.join("\n\n") : "";
+    const wanted = JSON.stringify([shown, note, model.notices]);
     if (wanted === listed) return;
     listed = wanted;
     messages.replaceChildren();
-    for (const text of alerts) {
-      addMessage(text, model.line.kind, () => {
-        dismissed.add(text);
-        showMessages();
-      });
-    }
-    for (const notice of model.notices) {
-      addMessage(notice, "notice", () => model.send_msg({ action: "dismiss", notice }));
-    }
+    for (const text of shown) addMessage(text, kind, () => dismissed.add(text) && showMessages());
+    if (note) addMessage(note, kind, () => showNotes(false));
+    for (const notice of model.notices) addMessage(notice, "notice", () => model.send_msg({ action: "dismiss", notice }));
   }
 
   function addMessage(text, kind, onclick) {
-    const message = element("div", `message ${kind}`, messages, "alert");
-    element("span", "", message).textContent = text;
-    const close = Object.assign(element("button", "", message), { textContent: "×", onclick });
-    close.setAttribute("aria-label", "Dismiss");
+    const close = make("button", { ariaLabel: "Dismiss", onclick }, "×");
+    messages.append(make("div", { className: `message ${kind}`, role: "alert" }, make("span", {}, text), close));
   }
 
-  button.onclick = () => model.send_msg({ action: button.textContent.toLowerCase() });
+  why.onclick = () => showNotes(why.ariaExpanded === "false");
   model.document.on_event("connection_lost", () => showLine(LOST));
   model.document.on_event("client_reconnected", () => showLine());
   model.on("notices", showMessages);

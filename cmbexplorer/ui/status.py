@@ -3,25 +3,33 @@
 from typing import Any
 
 import param
-from panel.custom import JSComponent
 
 from cmbexplorer.inference.result import Result
 from cmbexplorer.runs.job import Status
+from cmbexplorer.ui.hosting.component import Component
 from cmbexplorer.ui.state.current import State
-from cmbexplorer.ui.widgets import style, view_parts
+from cmbexplorer.ui.widgets import style
+from cmbexplorer.ui.widgets.quantities import duration, figures
 
 # The lanes whose progress the line shows, in order of precedence, and what each is doing.
-LANES = {"solve": "Solving", "download": "Writing the file", "layer": "Computing the layer"}
+LANES = {
+    "fetch sky": "Downloading",
+    "solve": "Solving",
+    "download": "Writing the file",
+    "layer": "Computing the layer",
+    "wipe": "Solving the other run",
+}
+_PLACES = {"threads": "", "workers": " on local workers", "cluster": " on the cluster"}
 
 
-class StatusLine(JSComponent):
-    """The status, a button to cancel or to solve again, and the notices. All of it stays text."""
+class StatusLine(Component):
+    """The status, the buttons that answer it, and the notices. All of it stays text."""
 
     line = param.Dict({}, doc="From `describe`.")
     notices = param.List([])
 
-    _esm = style.asset("status.js")
-    _stylesheets = [style.asset("status.css")]  # noqa: RUF012
+    _esm = style.script("status.js")
+    _stylesheets = style.sheets("status.css")
 
     def __init__(self, state: State) -> None:
         super().__init__(css_classes=["status"], margin=0)
@@ -31,32 +39,36 @@ class StatusLine(JSComponent):
         state.param.watch(self._refresh, ["result", "stale", "notices"])
         self._refresh()
 
+    def receive(self, message: Any) -> None:
+        """Do what a button asks."""
+        state, action = self._state, message["action"]
+        if action == "cancel":
+            for lane in LANES:
+                state.task(lane).cancel()
+        elif action == "solve":
+            state.solve()
+        elif action == "adapt":
+            state.settings.update(model="adaptive")
+        else:
+            state.notices = [text for text in state.notices if text != message["notice"]]
+
     def _refresh(self, *_: object) -> None:
         self.param.update(line=describe(self._state), notices=self._state.notices)
 
-    def _handle_msg(self, data: Any) -> None:
-        if data["action"] == "cancel":
-            for lane in LANES:
-                self._state.task(lane).cancel()
-        elif data["action"] == "solve":
-            self._state.solve()
-        else:
-            self._state.notices = [text for text in self._state.notices if text != data["notice"]]
-
 
 def describe(state: State) -> dict[str, Any]:
-    """Return the status: its kind, a word or two, the details, a fraction done, and any alerts."""
+    """Return the status: its kind, a word or two, and the details.
+
+    It may also have the `fraction` that is done, `alerts` to be shown at once, `notes` to be shown
+    on request, and `adapt`, which is true if the adaptive model is the likely cure.
+    """
     for lane, doing in LANES.items():
         if (task := state.task(lane)).running:
             return _busy(task.status, doing)
     result, status = state.result, state.solving.status
     kept = "the maps are from earlier settings" if result else "there are no maps yet"
     if not state.stale and result:
-        word = "Converged" if result.converged else "Not converged"
-        kind = "warning" if result.warnings else "done"
-        # The line itself and the maps say that a result has not converged, so no alert does.
-        alerts = result.warnings[0 if result.converged else 1 :]
-        return _line(kind, word, _summary(result, state.solved), alerts=alerts)
+        return _finished(result, state.solved)
     if status and status.state == "failed":
         return _line("stopped", "Failed", kept, alerts=[status.error])
     if status and status.state == "cancelled":
@@ -65,10 +77,8 @@ def describe(state: State) -> dict[str, Any]:
     return _line("busy", "Starting", "")
 
 
-def _line(
-    kind: str, word: str, detail: str, fraction: float | None = None, alerts: Any = ()
-) -> dict[str, Any]:
-    return {"kind": kind, "word": word, "detail": detail, "fraction": fraction, "alerts": [*alerts]}
+def _line(kind: str, word: str, detail: str, **more: Any) -> dict[str, Any]:
+    return {"kind": kind, "word": word, "detail": detail, "alerts": [], "notes": [], **more}
 
 
 def _busy(status: Status, doing: str) -> dict[str, Any]:
@@ -76,24 +86,48 @@ def _busy(status: Status, doing: str) -> dict[str, Any]:
         return _line("busy", "Waiting", f"place {max(status.place, 1)} in the queue")
     elapsed = f"{status.seconds:.1f} s"
     if status.stage:
-        return _line("busy", status.stage.name, elapsed, status.stage.fraction)
+        return _line("busy", status.stage.name, elapsed, fraction=status.stage.fraction)
     if solve := status.solve:
         detail = f"iteration {solve.iterations[-1]} · residual {solve.residuals[-1]:.1e}"
-        return _line("busy", doing, f"{solve.solver} · {detail} · {elapsed}", solve.fraction)
+        detail = f"{solve.solver} · {detail} · {elapsed}"
+        return _line("busy", doing, detail, fraction=solve.fraction)
     return _line("busy", doing, elapsed)
 
 
+def _finished(result: Result, solved: dict[str, Any]) -> dict[str, Any]:
+    is_misfit = result.converged and getattr(result, "misfit", None) is not None
+    word = "Bad fit" if is_misfit else "Converged" if result.converged else "Not converged"
+    # The line itself says that a result has not converged or does not fit, so no alert does.
+    warnings = result.warnings[0 if result.converged else 1 :]
+    return _line(
+        "warning" if result.warnings else "done",
+        word,
+        _summary(result, solved),
+        alerts=[text for text in warnings if text != getattr(result, "misfit", None)],
+        notes=[
+            text
+            for text in (getattr(result, "misfit", None), *getattr(result, "notes", ()))
+            if text
+        ],
+        misfit=is_misfit,
+        adapt=is_misfit and solved["kind"] == "paper",
+    )
+
+
 def _summary(result: Result, solved: dict[str, Any]) -> str:
-    solver = result.solver + (" (chosen by auto)" if solved["solver"] == "auto" else "")
-    parts = [
-        solver + (" on the cluster" if solved["on_cluster"] and not solved["watch"] else ""),
-        f"{result.iterations} iteration{'s' * (result.iterations != 1)}",
-        view_parts.duration(result.seconds, 2),
-        f"level {result.level}, {result.faces[0].size:,} pixels",
-    ]
+    parts = []
     if not result.converged:
         cure = "raise the limit" if result.status == "iteration limit" else "raise the tolerance"
-        parts[-1] = f"{result.status} at residual {result.residuals[-1]:.1e}: {cure}, or use auto"
+        parts.append(f"{result.status} at residual {result.residuals[-1]:.1e}: {cure}, or use auto")
+    if getattr(result, "reduced_chi_square", None) is not None:
+        parts.append(f"χ²/dof {figures(result.reduced_chi_square)}")
+    solver = result.solver + (" (chosen by auto)" if solved["solver"] == "auto" else "")
+    parts += [
+        solver + ("" if solved["watch"] else _PLACES[solved["run_on"]]),
+        f"{result.iterations} iteration{'s' * (result.iterations != 1)}",
+        duration(result.seconds, 2),
+        f"level {result.level}, {12 * 4**result.level:,} pixels",
+    ]
     if result.used is not None:
         parts.append("hatched pixels are masked")
     return " · ".join(parts)

@@ -5,6 +5,7 @@ import time
 from axe_playwright_python.sync_playwright import Axe
 
 PATIENCE = 60  # seconds, for anything that is bound to happen
+THUMB = 14  # the width of a slider's handle
 ENDLESS = {"solver": "cg", "rtol": 1e-20, "maxiter": 10**9, "hits": "scan", "phi": 1e8, "level": 7}
 
 
@@ -39,13 +40,17 @@ class Browsed:
             if each["impact"] in ("serious", "critical")
         }
 
+    def slider(self, label):
+        return self.page.get_by_role("slider", name=label, exact=True)
+
     def drag(self, label, share):
         """Drag a slider to a share of its length, and let go."""
-        slider = self.page.locator(".bk-Slider", has_text=label)
-        slider.get_by_role("slider").hover()
-        track = slider.locator(".noUi-base").bounding_box()
+        slider = self.slider(label)
+        slider.hover()
+        track = slider.bounding_box()
         self.page.mouse.down()
-        self.page.mouse.move(track["x"] + share * track["width"], track["y"])
+        along = THUMB / 2 + share * (track["width"] - THUMB)
+        self.page.mouse.move(track["x"] + along, track["y"] + track["height"] / 2)
         self.page.mouse.up()
 
     def pictures(self):
@@ -57,8 +62,6 @@ class Browsed:
         )
 
     def curve(self):
-        """Return the residuals that are plotted."""
-        return self.page.evaluate(
-            """Array.from(Bokeh.documents.map(each => each.get_model_by_name("residuals"))
-                .find(Boolean).data.residual)"""
-        )
+        """Return the points of the residual curve, in pixels."""
+        points = self.page.locator(".gauges .curve-0").get_attribute("points").split(",")
+        return [(float(x), float(y)) for x, y in zip(points[::2], points[1::2], strict=True)]

@@ -18,7 +18,7 @@ from panel.io.state import set_curdoc
 from cmbexplorer.progress import Monitor
 from cmbexplorer.runs.job import Job
 from cmbexplorer.runs.service import Page
-from cmbexplorer.ui.hosting.message_order import keep_in_order
+from cmbexplorer.ui.hosting.connection import keep_in_order
 
 AFTER_THE_MAPS = 0.15  # seconds that lesser work on a new result waits, not to hold up its maps
 
@@ -39,6 +39,11 @@ class Inbox:
         self._is_ready = False
         self.document: Document | None = None
         self.attach()
+
+    @property
+    def has_loop(self) -> bool:
+        """Whether an event loop makes the calls, so that `post_later` does wait."""
+        return self._loop is not None
 
     def attach(self) -> None:
         """Take on the served document, or else the event loop, in which this call is made."""

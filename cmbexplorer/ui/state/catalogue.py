@@ -1,15 +1,107 @@
-"""The skies that a page may choose from the server's data directory."""
+"""The skies that are on the server, and the keys by which menus and links name them."""
 
 import os
 from collections import deque
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
+from cmbexplorer.files import fetching
 from cmbexplorer.files.access import Access
-from cmbexplorer.files.description import is_fits
+from cmbexplorer.files.description import Description, describe, is_fits
 from cmbexplorer.files.skyfile import has_channels
+from cmbexplorer.runs.options import Options, format_size
+from cmbexplorer.runs.recipes import Given, Loaded
+from cmbexplorer.ui.state.settings import DATA, Data
 
+# Any other key is the `label` of a sky under the data directory.
+REAL = "real"  # the sky of `cmbexplorer fetch`
+SERVER = "server"  # the sky that the server was started with
+
+REAL_SIZE = format_size(float(f"{sum(remote.size for remote in fetching.REMOTES):.2g}"))
 MAX_FOLDERS = 500  # that are looked into, the shallowest first
+
+
+def settings_for(recipe: Loaded | Given, name: str, options: Options) -> dict[str, Any]:
+    """Return the settings that separate these maps, at their own level if the server allows it."""
+    outline = recipe.outline()
+    top = recipe.obs.level if isinstance(recipe, Given) else recipe.describe().max_level
+    level = min(outline.level, options.max_level)
+    return {"sky": DATA, "data": Data(name, recipe, top), "level": level, "stokes": outline.stokes}
+
+
+def settings_of(key: str, options: Options) -> dict[str, Any]:
+    """Return the settings that separate the sky of a key. Raises `ValueError` if there is none."""
+    sky = _sky_of(key, options)
+    stokes = options.stokes if key == SERVER else None
+    return settings_for(Loaded(sky, shared=True, stokes=stokes), sky.name, options)
+
+
+def key_of(data: Data, options: Options) -> str | None:
+    """Return the key of these maps; None if they were uploaded, corrected or made in Python."""
+    if not (isinstance(data.recipe, Loaded) and data.recipe.shared):
+        return None
+    sky, keys = data.recipe.describe(), [SERVER, REAL]
+    path = sky.sky_file or sky.files[0].parent
+    if options.data_dir and path.is_relative_to(options.data_dir):
+        keys.append(label(path, options.data_dir))
+    for key in keys:
+        with suppress(ValueError):
+            if _sky_of(key, options).readings == sky.readings:
+                return key
+    return None
+
+
+def real_sky(options: Options) -> Description | None:
+    """Return the real sky if it is the server's own, under its data directory, or in the cache."""
+    names = {remote.entry.file for remote in fetching.REMOTES}
+    places: list[tuple[Path, Path | None]] = [(options.sky, None)] if options.sky else []
+    if root := options.data_dir:
+        places += [(path, root) for path in skies_under(root) if _mentions(path, names)]
+    for path, root in [*places, (fetching.cache_folder() / fetching.SKY_FILE, None)]:
+        with suppress(ValueError, OSError):
+            sky = _described(path, root)
+            if {channel.file for channel in sky.channels} == names and not sky.problems:
+                return sky
+    return None
+
+
+def _sky_of(key: str, options: Options) -> Description:
+    try:
+        if key == REAL:
+            if sky := real_sky(options):
+                return sky
+            raise ValueError("The real sky is not on this server: fetch it from the Sky menu.")
+        if key == SERVER and options.sky:
+            return _described(options.sky, None)
+        if key != SERVER and (root := options.data_dir):
+            return _described(Access.checked(root, None).locate(root / key), root)
+    except OSError as error:
+        raise ValueError(f"The sky {key!r} cannot be read: {error.strerror}.") from None
+    raise ValueError(f"This server has no sky {key!r}.")
+
+
+def _mentions(path: Path, names: set[str]) -> bool:
+    with suppress(OSError):
+        text = path.read_text(errors="replace")
+        return all(name in text for name in names)
+    return False
+
+
+def _described(path: Path, root: Path | None) -> Description:
+    """Describe a sky. All pages share one reading of its headers, until a file changes."""
+    files = _read(path, root, _stamps(path)).files
+    return _read(path, root, _stamps(path), _stamps(*files))
+
+
+@lru_cache(maxsize=64)
+def _read(path: Path, root: Path | None, *_stamps: object) -> Description:
+    return describe(path, root=root)
+
+
+def _stamps(*paths: Path) -> tuple[tuple[int, int], ...]:
+    return tuple((status.st_size, status.st_mtime_ns) for status in map(Path.stat, paths))
 
 
 def skies_under(root: Path) -> list[Path]:

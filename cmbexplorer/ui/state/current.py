@@ -1,19 +1,25 @@
 """What one page knows: its settings, the run that follows them, and the last result."""
 
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import param
 
+from cmbexplorer.files import fetching
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import Frame
 from cmbexplorer.runs import service
+from cmbexplorer.runs.job import Job
 from cmbexplorer.runs.recipes import Given, Loaded
+from cmbexplorer.sky.adaptive import AdaptiveModel
 from cmbexplorer.sky.observation import Observation
+from cmbexplorer.ui.state import catalogue
 from cmbexplorer.ui.state.background import Inbox, Task
 from cmbexplorer.ui.state.display import Display
-from cmbexplorer.ui.state.settings import DATA, NAMES, Data, Settings
+from cmbexplorer.ui.state.recorder import Recorder
+from cmbexplorer.ui.state.settings import DATA, NAMES, Settings
 
 
 class State(param.Parameterized):
@@ -27,11 +33,16 @@ class State(param.Parameterized):
         This page's share of the process's queue, cache and cluster.
     solving
         The `Task` of the main run.
+    recorder
+        The history of runs.
+    places
+        The values of `Settings.run_on` that this page may use, and the cluster that each means.
     """
 
     result = param.Parameter(doc="The last `Result`, which errors and cancels leave in place.")
     solved = param.Dict({}, doc="The snapshot of the settings that gave `result`.")
     stale = param.Boolean(doc="Whether `result` is not, or not yet, that of the current settings.")
+    learned = param.Parameter(doc="Is set whenever `settings.learned` is, for those who watch.")
     frames = param.List(doc="The `Frame`s of the latest run, if it is watched.")
     pixel = param.Parameter(doc="The clicked direction, (l, b) in degrees, or None.")
     dragged = param.Dict({}, doc="The setting whose slider is in the hand, and its value so far.")
@@ -45,24 +56,40 @@ class State(param.Parameterized):
     )
     closed = param.Boolean(doc="Becomes true when the page has gone: release files and the like.")
 
-    def __init__(self) -> None:
+    def __init__(self, cluster: object = None) -> None:
+        """`cluster` is the user's own, which takes the place of the server's."""
         super().__init__()
         self.settings, self.display = Settings(), Display()
         self.page = service.shared().open_page()
+        self.options = self.page.service.options
+        self.places: dict[str, object] = {"threads": None}
+        if "local" in self.page.service.clusters():
+            self.places["workers"] = "local"
+        if (named := self.options.cluster if cluster is None else cluster) is not None:
+            self.places["cluster"] = named
         self.inbox = Inbox()
         self.views: dict[str, Any] = {}
         self._tasks: dict[str, Task] = {}
         self._asked: dict[str, Any] = {}
         self._started = self._adopting = False
         self.solving = self.task("solve")
+        self.recorder = Recorder(self.task("history"), self.inbox)
+        self._fetching, self._after_fetching = self.task("fetch sky"), dict[str, Any]()
+        self._fetching.param.watch(self._take_download, "status")
+        self.param.watch(self._end_focus, ["aside", "tab"])
         self.solving.param.watch(self._take_news, "status")
         self.settings.param.watch(self._follow_settings, list(NAMES))  # before any view does
-        self.settings.level = min(self.settings.level, self.page.service.settings.max_level)
+        self.settings.level = min(self.settings.level, self.options.max_level)
 
     @property
     def obs(self) -> Observation | None:
         """The observation that gave `result`."""
         return self.result.obs if self.result else None
+
+    @property
+    def cluster(self) -> object:
+        """The cluster on which the settings run; None for threads."""
+        return self.places.get(self.settings.run_on)
 
     def start(self) -> None:
         """Solve now, and again whenever a setting changes. Later calls do nothing."""
@@ -74,39 +101,36 @@ class State(param.Parameterized):
     def solve(self) -> None:
         """Run the current settings, in place of any run that is under way."""
         settings = self.settings
-        try:
-            recipe = settings.recipe
-        except ValueError as error:
-            self.notify(str(error))
-            settings.sky = self._asked.get("sky", Settings.sky)
-            return
-        if settings.sky == DATA and settings.data and settings.level > settings.data.level:
-            settings.level = settings.data.level  # which solves
+        if corrections := self._corrections():
+            settings.update(**corrections)  # which solves
             return
         self._asked = settings.snapshot()
         self.param.update(stale=True, frames=[])
-        self.solving.follow(
-            partial(
-                self.page.separate,
-                recipe,
-                settings.model,
-                settings.solver,
-                settings.rtol,
-                settings.maxiter,
-                watch=settings.watch,
-                on_cluster=settings.on_cluster,
-            )
-        )
+        self.solving.follow(self.runner(settings))
+
+    def runner(self, settings: Settings) -> Callable[..., Job[Result]]:
+        """Return what starts the run of some settings, for `Task.follow`."""
+        run: Any = partial(self.page.separate, settings.recipe, settings.model)
+        if settings.kind == "adaptive" and settings.start is None:
+            run = partial(self.page.clean, settings.recipe, settings.held)
+        options = {"watch": settings.watch, "cluster": self.places.get(settings.run_on)}
+        return partial(run, settings.solver, settings.rtol, settings.maxiter, **options)
 
     def use_data(self, recipe: Loaded | Given, name: str, **settings: Any) -> None:
         """Separate these maps, at their own level unless `settings` or the server's limit differ.
 
         Raises `ValueError` or `OSError`, and changes nothing, if their headers cannot be read.
         """
-        level = min(recipe.outline().level, self.page.service.settings.max_level)
-        top = recipe.obs.level if isinstance(recipe, Given) else recipe.describe().max_level
-        data = Data(name, recipe, top)
-        self.settings.update(**{"sky": DATA, "data": data, "level": level, **settings})
+        self.settings.update(**catalogue.settings_for(recipe, name, self.options) | settings)
+
+    def open_sky(self, key: str, **settings: Any) -> None:
+        """Separate one of the server's skies. The real sky is downloaded if it is not here."""
+        self._fetching.cancel()
+        if key == catalogue.REAL and not catalogue.real_sky(self.options):
+            self._after_fetching = settings
+            self._fetching.start(lambda monitor: fetching.fetch(monitor=monitor))
+        else:
+            self.settings.update(**catalogue.settings_of(key, self.options) | settings)
 
     def adopt(self, result: Result) -> None:
         """Show a result that was made elsewhere, and take on its settings without solving."""
@@ -115,7 +139,7 @@ class State(param.Parameterized):
         try:
             if result.obs is None or result.obs is self.obs:
                 self.settings.update(**self.solved)
-                self.settings.update(**values)
+                self.settings.update(**values, stokes=getattr(result, "stokes", "I"))
             else:
                 given = Given(result.obs)
                 self.use_data(given, result.obs.name, level=result.level, galactic_cut=0, **values)
@@ -123,6 +147,7 @@ class State(param.Parameterized):
             self._adopting = False
         self.solving.cancel()
         self.param.update(result=result, solved=self.settings.snapshot(), stale=False, frames=[])
+        self.recorder.record(result, self.solved)
 
     def task(self, lane: str) -> Task:
         """Return the page's `Task` of that name, made on first use."""
@@ -156,16 +181,55 @@ class State(param.Parameterized):
         with param.discard_events(self):
             self.param.update(result=None, frames=[])
         self.views.clear()
+        self.recorder.history.runs.clear()
+
+    def _corrections(self) -> dict[str, Any]:
+        """Return the changes that leave only settings which the sky and the server allow."""
+        settings, data = self.settings, self.settings.data
+        if settings.run_on not in self.places:
+            self.notify(f"This server has no {settings.run_on}, so the run is on threads.")
+            return {"run_on": "threads"}
+        if settings.sky != DATA:
+            return {}
+        if data is None:
+            self.notify("No maps have been chosen: pick some in the Data view.")
+            before = self._asked.get("sky", DATA)
+            return {"sky": Settings.sky if before == DATA else before}
+        if settings.stokes not in data.stokes:
+            self.notify(f"{data.name} cannot be separated as {settings.stokes}.")
+            return {"stokes": data.stokes[0]}
+        return {"level": data.level} if settings.level > data.level else {}
 
     def _follow_settings(self, *_: object) -> None:
         if self._started and not self._adopting:
             self.solve()
 
+    def _end_focus(self, *events: Any) -> None:
+        if not self.aside and not all(event.new for event in events):
+            self.focus = ()
+
+    def _take_download(self, _: object) -> None:
+        status = self._fetching.status
+        if status.error:
+            self.notify(status.error)
+        elif status.state == "done":
+            try:
+                found = catalogue.settings_of(catalogue.REAL, self.options)
+            except ValueError as error:  # its owner has edited the sky file in the cache
+                self.notify(str(error))
+            else:
+                self.settings.update(**found | self._after_fetching)
+
     def _take_news(self, _: object) -> None:
         task = self.solving
         news: dict[str, Any] = {}
+        for event in task.events:
+            if isinstance(event, AdaptiveModel):
+                self.settings.learned = news["learned"] = event
         if frames := [event for event in task.events if isinstance(event, Frame)]:
             news["frames"] = self.frames + frames
         if task.status.state == "done":
             news.update(result=task.value, solved=self._asked, stale=False)
         self.param.update(news)
+        if "result" in news:
+            self.recorder.record(news["result"], news["solved"])

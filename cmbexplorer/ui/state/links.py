@@ -3,48 +3,86 @@
 from typing import Any
 from urllib.parse import parse_qsl, urlencode
 
+import panel as pn
 import param
 
 from cmbexplorer import checks
-from cmbexplorer.ui.state import tabs
+from cmbexplorer.ui.state import catalogue, tabs
 from cmbexplorer.ui.state.current import State
-from cmbexplorer.ui.state.display import Display
-from cmbexplorer.ui.state.settings import DATA, NAMES, Settings, checked
+from cmbexplorer.ui.state.display import LINKED, Display
+from cmbexplorer.ui.state.settings import DATA, NAMES, TUNING, Settings, checked, untuned
 
-SETTINGS = tuple(name for name in NAMES if name != "data")
-DISPLAY = ("layer", "projection", "stretch", "lock", "graticule", "outlines", "theme")
+SETTINGS = tuple(name for name in NAMES if name not in ("kind", "data", "start"))
+DISPLAY = {"show" if name == "stokes" else name: name for name in LINKED}  # by their keys
 VIEWS = ("tab", "aside")
-KEYS = (*SETTINGS, *DISPLAY, *VIEWS)
+KEYS = ("model", "data", *SETTINGS, "on_cluster", *DISPLAY, *VIEWS)
+PRIVATE = "private"  # stands in `data` for maps that only one page has
+LEARNED = "learned"  # stands for None
 _TRUTHS = {"true": True, "1": True, "false": False, "0": False}
 
 
+def keep(state: State, query: dict[str, str], *, name_model: bool) -> None:
+    """Take on a served page's query, and from then on keep its URL up with its state."""
+    defaults = values_of(state)
+    apply(state, query)
+    if (location := pn.state.location) is None:
+        return
+
+    def write(*_: object) -> None:
+        location.search = to_query(state, defaults, location.search, name_model=name_model)
+
+    state.settings.param.watch(write, list(NAMES))
+    state.display.param.watch(write, list(LINKED))
+    state.param.watch(write, list(VIEWS))
+
+
 def values_of(state: State) -> dict[str, Any]:
-    """Return the value of each key."""
-    owners = ((state.settings, SETTINGS), (state.display, DISPLAY), (state, VIEWS))
-    return {key: getattr(owner, key) for owner, keys in owners for key in keys}
+    """Return the value of each key. That of `data` is a `Data`, and None for a simulation."""
+    settings = state.settings
+    return (
+        {"model": settings.kind, "data": settings.data if settings.sky == DATA else None}
+        | {key: getattr(settings, key) for key in SETTINGS}
+        | {key: getattr(state.display, name) for key, name in DISPLAY.items()}
+        | {key: getattr(state, key) for key in VIEWS}
+    )
 
 
-def to_query(state: State, defaults: dict[str, Any], query: str = "") -> str:
-    """Return the query for what differs from `defaults`. Others' keys in `query` are kept."""
-    pairs = [(key, text) for key, text in parse_qsl(query.lstrip("?")) if key not in KEYS]
+def to_query(
+    state: State, defaults: dict[str, Any], query: str = "", *, name_model: bool = False
+) -> str:
+    """Return the query for what differs from `defaults`. Others' keys in `query` are kept.
+
+    `name_model` is for a page whose model would otherwise depend on whether it has a query.
+    """
     values = values_of(state)
-    pairs += [(key, _text(key, values[key])) for key in KEYS if values[key] != defaults[key]]
-    return f"?{urlencode(pairs, safe=',')}" if pairs else ""
+    data = values.pop("data")
+    is_new_sky = data is not None and data != defaults["data"]
+    if values["model"] != defaults["model"] or (is_new_sky and values["model"] == "adaptive"):
+        defaults = defaults | untuned(values["model"])
+    wanted = {key for key in values if values[key] != defaults[key]}
+    if is_new_sky:
+        values = {"data": catalogue.key_of(data, state.options) or PRIVATE} | values
+        wanted = wanted - {"sky"} | {"data", "model", "level", "stokes"}
+    if name_model:
+        wanted.add("model")
+    pairs = [(key, text) for key, text in parse_qsl(query.lstrip("?")) if key not in KEYS]
+    pairs += [(key, _text(key, value)) for key, value in values.items() if key in wanted]
+    return f"?{urlencode(pairs, safe=',/')}" if pairs else ""
 
 
 def apply(state: State, query: dict[str, str]) -> None:
     """Take on what a query holds. A bad value is passed over, with a notice."""
-    settings = {}
-    for key, text in query.items():
+    settings: dict[str, Any] = {}
+    # These two come first, because the others' defaults and limits depend on them.
+    for key in sorted(query, key=lambda key: (key != "data", key != "model")):
+        text = query[key]
         try:
-            if key in SETTINGS:
-                settings[key] = _allowed(
-                    state, key, checked(key, _parsed(Settings.param[key], text))
-                )
-            elif key in DISPLAY:
-                setattr(state.display, key, _display_value(key, text))
+            if key in DISPLAY:
+                setattr(state.display, DISPLAY[key], _display_value(key, text))
             elif key in VIEWS:
                 tabs.show(state, text)
+            elif key in KEYS:
+                settings |= _settings(state, key, text, settings)
             elif hint := checks.suggestion(key, KEYS):
                 raise ValueError(f"There is no such setting.{hint}")
         except ValueError as error:
@@ -52,7 +90,32 @@ def apply(state: State, query: dict[str, str]) -> None:
     state.settings.update(**settings)
 
 
+def _settings(state: State, key: str, text: str, so_far: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings that one key stands for, if this server allows them."""
+    if key == "model":
+        return {"kind": checked("kind", text)}
+    if key == "data" and text != PRIVATE:
+        return catalogue.settings_of(text, state.options) | {"kind": "adaptive"}
+    if key == "on_cluster":
+        key, text = "run_on", "cluster" if _flag(text) else "threads"
+    if key == "data" or (
+        (key, text) == ("sky", DATA) and not so_far.get(DATA, state.settings.data)
+    ):
+        raise ValueError(
+            "A link does not carry maps that were uploaded or corrected: choose them in the Data "
+            "view."
+        )
+    value = checked(key, _parsed(key, text), so_far.get("kind", state.settings.kind))
+    if key == "level" and value > state.options.max_level:
+        raise ValueError(f"This server goes up to level {state.options.max_level}.")
+    if key == "run_on" and value not in state.places:
+        raise ValueError(f"This server has no {value}.")
+    return {key: value}
+
+
 def _text(key: str, value: Any) -> str:
+    if value is None:
+        return LEARNED if key in TUNING else "auto"
     if isinstance(value, tuple):
         return ",".join(_text(key, each) for each in (value[:1] if len(set(value)) == 1 else value))
     if isinstance(value, float):
@@ -61,18 +124,25 @@ def _text(key: str, value: Any) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def _parsed(parameter: param.Parameter, text: str) -> Any:
-    """Return text as the type that a parameter holds, or as it is for the checks to refuse."""
-    if parameter.name == "sources":
+def _parsed(key: str, text: str) -> Any:
+    """Return text as the type that a setting holds, or as it is for the checks to refuse."""
+    parameter = Settings.param[key]
+    if (key in TUNING or key == "maxiter") and text == _text(key, None):
+        return None
+    if key == "sources":
         return tuple(text.split(","))
-    if parameter.name == "phi":
+    if key == "phi":
         values = [_number(part, float) for part in text.split(",")]
         return values[0] if len(values) == 1 else values
     if isinstance(parameter, param.Boolean):
-        return _TRUTHS[checks.choice("value", text.lower(), _TRUTHS)]
+        return _flag(text)
     if isinstance(parameter, param.Number):
         return _number(text, int if isinstance(parameter, param.Integer) else float)
     return text
+
+
+def _flag(text: str) -> bool:
+    return _TRUTHS[checks.choice("value", text.lower(), _TRUTHS)]
 
 
 def _number(text: str, kind: type) -> Any:
@@ -82,21 +152,12 @@ def _number(text: str, kind: type) -> Any:
         return text
 
 
-def _allowed(state: State, key: str, value: Any) -> Any:
-    limits = state.page.service.settings
-    if key == "level" and value > limits.max_level:
-        raise ValueError(f"This server goes up to level {limits.max_level}.")
-    if key == "on_cluster" and value and not limits.cluster:
-        raise ValueError("This server has no cluster.")
-    if key == "sky" and value == DATA and state.settings.data is None:
-        raise ValueError("A link does not carry maps from files: choose them in the Data view.")
-    return value
-
-
 def _display_value(key: str, text: str) -> Any:
-    parameter = Display.param[key]
+    parameter = Display.param[DISPLAY[key]]
     if isinstance(parameter, param.Boolean):
-        return _parsed(parameter, text)
+        return _flag(text)
+    if not isinstance(parameter, param.Selector):
+        return text  # which the maps check
     # "default" is Panel's own name for the light theme.
     text = "light" if (key, text) == ("theme", "default") else text
     return checks.choice(key, text, parameter.objects)

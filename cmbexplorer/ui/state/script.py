@@ -25,13 +25,25 @@ def python_script(snapshot: dict[str, Any]) -> str:
         lines = [*_loading(sky)]
     if settings.galactic_cut:
         lines.append(f"obs = obs.masked(galactic_cut={settings.galactic_cut!r})")
-    model = vars(settings.model)
-    model = {
-        name: model[name] for name in model if (name, model[name]) != ("sources", Model().sources)
-    }
-    options = f"solver={settings.solver!r}, rtol={settings.rtol!r}, maxiter={settings.maxiter!r}"
-    lines += [_call("model = cx.Model", model), f"result = cx.separate(obs, model, {options})"]
+    lines += _separating(settings)
     return "\n".join(["import cmbexplorer as cx", "", *lines, "print(result)", ""])
+
+
+def _separating(settings: Settings) -> list[str]:
+    options = f"solver={settings.solver!r}, rtol={settings.rtol!r}, maxiter={settings.maxiter!r}"
+    separate, model = f"result = cx.separate(obs, model, {options})", dict(vars(settings.model))
+    if settings.kind == "paper":
+        if model["sources"] == Model().sources:
+            del model["sources"]
+        return [_call("model = cx.Model", model), separate]
+    if settings.start:
+        model["polarisation"] = model["polarisation"] and _Code(f"cx.{model['polarisation']!r}")
+        return [_call("model = cx.AdaptiveModel", model), separate]
+    held = dict(settings.held.items() - {("geometry", Settings.geometry)})
+    if not held:
+        return [f"result = cx.clean(obs, {options})"]
+    learn = "learned = cx.clean(obs).model"
+    return [learn, _call("model = learned.changed", dict(sorted(held.items()))), separate]
 
 
 class _Code(str):
@@ -71,7 +83,8 @@ def _loading(sky: Loaded) -> tuple[str, ...]:
     else:
         source = source.sky_file or source.files if isinstance(source, Description) else source
         source = [*map(name, source)] if isinstance(source, tuple) else name(source)
-    return (*lines, f"obs = cx.load({source!r}, level={sky.level})")
+    stokes = "" if sky.stokes == "I" else f", stokes={sky.stokes!r}"
+    return (*lines, f"obs = cx.load({source!r}, level={sky.level}{stokes})")
 
 
 def _is_corrected(sky: Description) -> bool:

@@ -4,17 +4,25 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import param
+from param.parameterized import batch_call_watchers
 
 from cmbexplorer import checks
 from cmbexplorer.runs.recipes import Given, Loaded, Masked, Simulated
+from cmbexplorer.sky.adaptive import BOUNDS, AdaptiveModel, AnyModel
 from cmbexplorer.sky.instruments import INSTRUMENTS
 from cmbexplorer.sky.model import GEOMETRIES, Model
+from cmbexplorer.sky.observation import STOKES
 from cmbexplorer.sky.simulation import HITS, SKIES
-from cmbexplorer.sky.spectra import CONVENTIONS, PAPER_SOURCES
+from cmbexplorer.sky.spectra import CONVENTIONS, PAPER_SOURCES, SOURCES
 from cmbexplorer.solvers.registry import SOLVERS
 from cmbexplorer.sphere.healpix import MAX_LEVEL
 
 DATA = "data"  # the value of `Settings.sky` that stands for `Settings.data`
+KINDS = ("paper", "adaptive")
+# What each kind of model keeps for itself. The adaptive one learns whatever is None.
+SHARED = ("phi", "kappa_s", "kappa_d", "dust_temperature", "sources")
+SCATTERS = ("scatter_s", "scatter_d", "scatter_temperature")
+TUNING = (*SHARED, *SCATTERS, "start")
 _DEFAULT = Model()
 
 
@@ -26,13 +34,27 @@ class Data:
     recipe: Loaded | Given
     level: int
 
+    @property
+    def stokes(self) -> tuple[str, ...]:
+        """The values of `Settings.stokes` that these maps allow."""
+        if isinstance(self.recipe, Given):
+            return (self.recipe.obs.stokes,)
+        return tuple(getattr(self.recipe.describe(), "stokes_choices", STOKES))
+
 
 class Settings(param.Parameterized):
     """The controls of the explorer. Set one by assignment, or several at once with `update`.
 
-    Each parameter's label and doc are what its control shows.
+    Each parameter's label and doc are what its control shows. `learned` is what the adaptive model
+    has learned of this sky, or None.
     """
 
+    kind: Any = param.Selector(
+        objects=list(KINDS),
+        label="Model",
+        doc="Paper gives each source one spectrum over the whole sky. Adaptive learns the spectra, "
+        "lets them scatter, and distrusts bright pixels: it is the one for real maps.",
+    )
     sky: Any = param.Selector(
         default="galactic",
         objects=[*SKIES, DATA],
@@ -40,6 +62,11 @@ class Settings(param.Parameterized):
         doc="What is observed: a simulation, whose true sources are known, or maps from files.",
     )
     data = param.ClassSelector(class_=Data, doc="The maps that sky='data' stands for.")
+    stokes: Any = param.Selector(
+        objects=list(STOKES),
+        label="Stokes",
+        doc="What is separated: temperature (I), polarisation (QU), or both.",
+    )
     level = param.Integer(
         7,
         bounds=(0, MAX_LEVEL),
@@ -51,16 +78,17 @@ class Settings(param.Parameterized):
         label="Solver",
         doc="How the linear system is solved; auto picks the fastest method that applies.",
     )
-    phi = param.Parameter(
+    phi: Any = param.Parameter(
         (1.0,) * len(PAPER_SOURCES),
         label="φ",
-        doc="How smooth the prior expects this source to be, in mK⁻²: a larger φ removes noise, "
-        "and then detail.",
+        doc="How smooth the prior expects a source to be: a larger φ removes noise, and then "
+        "detail.",
     )
     kappa_s = param.Number(
         _DEFAULT.kappa_s,
         bounds=(-10, 10),
         softbounds=(-4, -2),
+        allow_None=True,
         label="κs synchrotron",
         doc="The synchrotron index that the solver assumes: a wrong one leaks into the other maps.",
     )
@@ -68,8 +96,35 @@ class Settings(param.Parameterized):
         _DEFAULT.kappa_d,
         bounds=(-10, 10),
         softbounds=(1, 2),
+        allow_None=True,
         label="κd dust",
         doc="The dust index that the solver assumes: a wrong one leaks the Galaxy into the CMB.",
+    )
+    scatter_s = param.Number(
+        None,
+        bounds=BOUNDS["scatter_s"],
+        softbounds=(0, 0.5),
+        label="Scatter of κs",
+        doc="How much the synchrotron index may vary over the sky: 0 trusts one spectrum.",
+    )
+    scatter_d = param.Number(
+        None,
+        bounds=BOUNDS["scatter_d"],
+        softbounds=(0, 0.3),
+        label="Scatter of κd",
+        doc="How much the dust index may vary over the sky: 0 trusts one spectrum.",
+    )
+    scatter_temperature = param.Number(
+        None,
+        bounds=BOUNDS["scatter_temperature"],
+        softbounds=(0, 6),
+        label="Scatter of temperature",
+        doc="How much the dust's temperature may vary over the sky.",
+    )
+    start = param.ClassSelector(
+        class_=AdaptiveModel,
+        label="Given model",
+        doc="An adaptive model that takes the place of the learned one.",
     )
 
     instrument: Any = param.Selector(
@@ -106,6 +161,14 @@ class Settings(param.Parameterized):
         label="True κd",
         doc="The dust index that makes the simulated sky, which the solver is not told.",
     )
+    r = param.Number(
+        0.0,
+        bounds=(0, 1),
+        softbounds=(0, 0.1),
+        label="True r",
+        doc="The tensor-to-scalar ratio of the simulated CMB: how strong its primordial B modes "
+        "are.",
+    )
     true_phi = param.Number(
         1e4,
         bounds=(1e-30, 1e30),
@@ -130,18 +193,16 @@ class Settings(param.Parameterized):
         _DEFAULT.dust_temperature,
         bounds=(1, 1000),
         softbounds=(10, 30),
+        allow_None=True,
         label="Dust temperature",
-        doc=f"The temperature that the solver assumes; simulated dust is at "
-        f"{_DEFAULT.dust_temperature} K.",
+        doc="The temperature that the solver assumes for the dust.",
     )
     convention: Any = param.Selector(
         objects=list(CONVENTIONS),
         label="Convention",
         doc="Convert to CMB temperature at 2.7255 K (physical), or at 18.1 K as the paper does.",
     )
-    sources = param.Parameter(
-        PAPER_SOURCES, label="Sources", doc="Which sources to separate: at most one a channel."
-    )
+    sources: Any = param.Parameter(PAPER_SOURCES, label="Sources", doc="Which sources to separate.")
 
     rtol = param.Number(
         1e-6,
@@ -160,13 +221,25 @@ class Settings(param.Parameterized):
         label="Watch the maps converge",
         doc="Draws the iterations as they come, and keeps them to step through afterwards.",
     )
-    on_cluster = param.Boolean(
-        label="Run on", doc="Solve on this process's threads, or on the cluster's workers."
+    run_on: Any = param.Selector(
+        objects=["threads", "workers", "cluster"],
+        label="Run on",
+        doc="Solve on this process's threads, on worker processes started on the same machine, or "
+        "on the cluster that the server's owner named.",
     )
 
+    learned: AdaptiveModel | None = None
+
+    def __init__(self, **values: Any) -> None:
+        super().__init__()
+        self._put_by: dict[str, dict[str, Any]] = {}  # the tuning of the kind that is not in use
+        self.update(**values)
+
     def __setattr__(self, name: str, value: Any) -> None:
-        is_own = name == "name" or name.startswith("_")
-        super().__setattr__(name, value if is_own else checked(name, value))
+        if name in ("name", "learned") or name.startswith("_"):
+            super().__setattr__(name, value)
+        else:
+            self.update(**{name: value})
 
     def snapshot(self) -> dict[str, Any]:
         """Return every setting by name. `update` takes the same back."""
@@ -175,24 +248,54 @@ class Settings(param.Parameterized):
     def update(self, **values: Any) -> None:
         """Change several settings, which starts one run. A bad value changes none of them.
 
-        `phi` is one value, one for each source in order, or some of them by name. `model` is a
-        `Model`, and stands for all the settings that it holds.
+        `model` is "paper", "adaptive", or a model, which stands for all the settings that it holds.
+        The paper's `phi` is one value, one for each source in order, or some of them by name. With
+        the adaptive model, None lets a value be learned.
         """
         if "model" in values:
             values = {**_of_model(values.pop("model")), **values}
-        if isinstance(values.get("phi"), dict):
-            values["phi"] = dict(zip(PAPER_SOURCES, self.phi, strict=True)) | values["phi"]
-        self.param.update({name: checked(name, value) for name, value in values.items()})
+        if "on_cluster" in values:
+            on_cluster = checks.flag("on_cluster", values.pop("on_cluster"))
+            values = {"run_on": "cluster" if on_cluster else "threads", **values}
+        kind = checked("kind", values.get("kind", self.kind))
+        tunings = self._put_by | {self.kind: {name: getattr(self, name) for name in TUNING}}
+        if kind == "paper" and isinstance(values.get("phi"), dict):
+            phis = tunings.get(kind, untuned(kind))["phi"]
+            values["phi"] = dict(zip(PAPER_SOURCES, phis, strict=True)) | values["phi"]
+        values = {name: checked(name, value, kind) for name, value in values.items()}
+        changed = {name for name in values if values[name] != getattr(self, name)}
+        if changed & {"sky", "data"}:
+            tunings.pop("adaptive", None)  # what suited one sky does not suit the next
+        if changed & _OF_THE_SKY:
+            self.learned = None
+        values = tunings.pop(kind, untuned(kind)) | values
+        self._put_by = tunings
+        with batch_call_watchers(self):
+            for name, value in values.items():
+                if value != getattr(self, name):
+                    super().__setattr__(name, value)
 
     def reset(self, **values: Any) -> None:
-        """Go back to the defaults but for `values`. The data and the cluster switch stay."""
-        fresh = Settings(data=self.data, on_cluster=self.on_cluster)
-        fresh.update(**values)
-        self.update(**fresh.snapshot())
+        """Go back to the defaults but for `values`. The data stay, and so does where to run."""
+        self.update(**Settings(**{"data": self.data, "run_on": self.run_on, **values}).snapshot())
+        self._put_by = {}
 
     @property
-    def model(self) -> Model:
-        """What the solver assumes."""
+    def on_cluster(self) -> bool:
+        """Whether `run_on` is "cluster"."""
+        return self.run_on == "cluster"
+
+    @property
+    def held(self) -> dict[str, Any]:
+        """The adaptive model's values that are set, and so not learned."""
+        values = {name: getattr(self, name) for name in (*SHARED, *SCATTERS, "geometry")}
+        return {name: value for name, value in values.items() if value is not None}
+
+    @property
+    def model(self) -> AnyModel:
+        """What the solver assumes. An adaptive model has its usual values until it has learned."""
+        if self.kind == "adaptive":
+            return (self.start or self.learned or AdaptiveModel()).changed(**self.held)
         phis = [
             phi for name, phi in zip(PAPER_SOURCES, self.phi, strict=True) if name in self.sources
         ]
@@ -212,8 +315,10 @@ class Settings(param.Parameterized):
         if self.sky == DATA:
             if self.data is None:
                 raise ValueError("No maps have been chosen: pick some in the Data view.")
-            level = min(self.level, self.data.level)
-            return Masked(replace(self.data.recipe, level=level), self.galactic_cut)
+            recipe = replace(self.data.recipe, level=min(self.level, self.data.level))
+            if isinstance(recipe, Loaded):
+                recipe = replace(recipe, stokes=self.stokes)
+            return Masked(recipe, self.galactic_cut)
         truth = Model(
             kappa_s=self.true_kappa_s, kappa_d=self.true_kappa_d, convention=self.convention
         )
@@ -227,34 +332,68 @@ class Settings(param.Parameterized):
             noise=self.noise,
             hits=self.hits,
             seed=self.seed,
+            stokes=self.stokes,
+            r=0.0 if self.stokes == "I" else self.r,
         )
         return Masked(sky, self.galactic_cut)
 
 
 NAMES = tuple(name for name in Settings.param if name != "name")
+_OF_THE_SKY = {
+    *("sky", "data", "stokes", "level", "galactic_cut", "instrument", "noise", "hits", "seed"),
+    *("true_kappa_s", "true_kappa_d", "true_phi", "r", "convention"),
+}
 
 
-def checked(name: str, value: Any) -> Any:
-    """Return a value as the setting of that name holds it, or raise `ValueError`."""
+def untuned(kind: str) -> dict[str, Any]:
+    """Return the values of `TUNING` with which a kind of model starts."""
+    return {name: Settings.param[name].default if kind == "paper" else None for name in TUNING}
+
+
+def checked(name: str, value: Any, kind: str = "paper") -> Any:
+    """Return a value as a setting holds it under that kind of model, or raise `ValueError`."""
     parameter: Any = Settings.param[checks.choice("setting", name, NAMES)]
-    if name == "phi":
-        return tuple(Model(phi=value).phis.tolist())
-    if name == "sources":
-        return tuple(source for source in PAPER_SOURCES if source in Model(sources=value).sources)
+    if name in TUNING:
+        return _tuning(name, value, kind)
     if value is None and parameter.allow_None:
         return None
     if isinstance(parameter, param.Selector):
-        return checks.choice(name, value, parameter.objects)
+        return checks.choice("model" if name == "kind" else name, value, parameter.objects)
     if isinstance(parameter, param.Number):
         check: Any = checks.integer if isinstance(parameter, param.Integer) else checks.number
         return check(name, value, *parameter.bounds or ())
-    if not isinstance(value, Data if name == "data" else bool):
-        wanted = "set by the Data view or Explorer(obs)" if name == "data" else "True or False"
-        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
+    if isinstance(parameter, param.Boolean):
+        return checks.flag(name, value)
+    if not isinstance(value, Data):
+        raise ValueError(f"data must be set by the Data view or Explorer(obs), not {value!r}.")
     return value
 
 
+def _tuning(name: str, value: Any, kind: str) -> Any:
+    if value is None and untuned(kind)[name] is None:
+        return None
+    if kind == "paper" and name not in SHARED:
+        raise ValueError(f'{name} belongs to the adaptive model: give model="adaptive" too.')
+    if name == "start":
+        if not isinstance(value, AdaptiveModel):
+            raise ValueError(f"start must be a cmbexplorer.AdaptiveModel, not {value!r}.")
+        return value
+    model = (Model if kind == "paper" else AdaptiveModel)(**{name: value})
+    if name == "sources":
+        return tuple(source for source in SOURCES if source in model.sources)
+    return tuple(model.phis.tolist()) if (kind, name) == ("paper", "phi") else getattr(model, name)
+
+
 def _of_model(model: object) -> dict[str, Any]:
+    if isinstance(model, str):
+        return {"kind": model}
+    if isinstance(model, AdaptiveModel):
+        whole = {"kind": "adaptive", "start": model, "geometry": model.geometry}
+        return untuned("adaptive") | whole
     if not isinstance(model, Model):
-        raise ValueError(f"model must be a cmbexplorer.Model, not {type(model).__name__}.")
-    return vars(model) | {"phi": dict(zip(model.sources, model.phis.tolist(), strict=True))}
+        raise ValueError(
+            'model must be a cmbexplorer.Model, an AdaptiveModel, "paper" or "adaptive", not '
+            f"{type(model).__name__}."
+        )
+    phi = dict(zip(model.sources, model.phis.tolist(), strict=True))
+    return vars(model) | {"kind": "paper", "phi": phi}

@@ -19,12 +19,11 @@ from cmbexplorer.ui.state.current import State
 class Tab:
     """Where a view's class is, as "module.Class" in ui/.
 
-    An `aside` opens in a narrow column beside the maps, and an `eager` view is made with the page.
+    An `aside` opens in a narrow column beside the maps.
     """
 
     home: str
     aside: bool = False
-    eager: bool = False
 
 
 TABS = {
@@ -36,7 +35,7 @@ TABS = {
     "Scatter": Tab("views.accuracy.ScatterView"),
     "Race": Tab("views.race.RaceView"),
     "Scaling": Tab("views.scaling.ScalingView"),
-    "History": Tab("views.history.HistoryView", eager=True),
+    "History": Tab("views.history.HistoryView"),
     "Profile": Tab("views.profile.ProfileView"),
     "Lessons": Tab("lessons.guide.LessonsView", aside=True),
 }
@@ -72,3 +71,11 @@ def show(state: State, title: str) -> Any:
     view = view_of(state, title)
     setattr(state, "aside" if TABS[title].aside else "tab", title)
     return view
+
+
+def toggle(state: State, title: str) -> None:
+    """Open a view, or close it if it is open."""
+    if title in (state.tab, state.aside):
+        setattr(state, "aside" if title == state.aside else "tab", "")
+    else:
+        show(state, title)

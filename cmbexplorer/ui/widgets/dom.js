@@ -4,3 +4,8 @@ function make(tag, properties = {}, ...children) {
   made.append(...children.filter((child) => child || child === 0));
   return made;
 }
+
+// Returns a whole number in raised digits.
+function superscript(number) {
+  return [...`${number}`].map((sign) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[sign] ?? "⁻").join("");
+}

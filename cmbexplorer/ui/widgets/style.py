@@ -19,7 +19,6 @@ from panel.widgets import Widget
 
 Dressed = TypeVar("Dressed", bound=Viewable)
 
-EXTENSIONS = ("filedropper",)  # of Panel, which a view cannot load once the page is open
 INK = "#7c8594"
 
 
@@ -66,6 +65,11 @@ def asset(name: str) -> str:
 def script(name: str) -> str:
     """Return a component's script, after the functions of bokeh.js and dom.js."""
     return "\n".join(map(asset, ("hosting/bokeh.js", "widgets/dom.js", name)))
+
+
+def sheets(name: str) -> list[str]:
+    """Return a component's style sheet, after that of the browser's own controls."""
+    return [asset("widgets/native.css") + asset(name)]
 
 
 def dress(viewable: Dressed) -> Dressed:

@@ -1,0 +1,68 @@
+"""Scenes: one click sets the page up to show one thing. A new scene takes one entry in `SCENES`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from cmbexplorer.ui.lessons.syllabus import Step
+from cmbexplorer.ui.state import catalogue
+from cmbexplorer.ui.state.current import State
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What to look at, and how the page is set up for it.
+
+    `page` holds fields of a lesson's `Step`, and `sky` is a key of the catalogue.
+    """
+
+    summary: str
+    page: dict[str, Any] = field(default_factory=dict)
+    sky: str = ""
+
+    def set_up(self, state: State) -> None:
+        """Set the controls, and say what to look at."""
+        step = Step(title="", text="", question="", answer="", **self.page)
+        state.param.update(aside="", notices=[])
+        step.set_up(state, level=min(step.settings.get("level", 7), state.options.max_level))
+        if self.sky:
+            state.open_sky(self.sky, model="adaptive")
+        state.notify(self.summary)
+
+
+SCENES = {
+    "Noisy sky": Scene(
+        "The noise is 30 times Planck's. Drag φ to the left, which leaves least squares, and then "
+        "far to the right: the rms error above each map is least in between.",
+        {"settings": {"noise": 30, "phi": 30}},
+    ),
+    "CG vs Lanczos": Scene(
+        "The paper's two solvers race to the same maps: conjugate gradients, and the "
+        "Lanczos-Sylvester method.",
+        {
+            "settings": {"level": 6, "phi": 1e4},
+            "tab": "Race",
+            "view": {"solvers": ["cg", "lanczos-sylvester"]},
+            "start": True,
+        },
+    ),
+    "Real sky": Scene(
+        f"WMAP's and Planck's maps, downloaded once ({catalogue.REAL_SIZE}). Switch the model to "
+        "Paper to see the Galaxy leak into the CMB.",
+        sky=catalogue.REAL,
+    ),
+    "B modes": Scene(
+        "LiteBIRD looks for gravitational waves in a sky that has none. Switch the model to Paper, "
+        "and leftover dust passes for them.",
+        {
+            "settings": {
+                "model": "adaptive",
+                "sky": "realistic",
+                "instrument": "litebird",
+                "stokes": "QU",
+                "level": 6,
+            },
+            "display": {"stokes": "B"},
+            "tab": "Spectra",
+        },
+    ),
+}
