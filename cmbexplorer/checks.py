@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any
 
 
 def suggestion(word: object, options: Iterable[str]) -> str:
@@ -55,6 +56,20 @@ def integer(name: str, value: object, low: int = 0, high: float = math.inf) -> i
         span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise ValueError(f"{name} must be a whole number {span}, not {value!r}.")
     return int(value)
+
+
+def in_unit(name: str, value: Any, unit: str) -> Any:
+    """Return astropy Quantities, alone or in a list, as numbers in `unit`; all else as it is."""
+    if isinstance(value, list | tuple):
+        return [in_unit(name, entry, unit) for entry in value]
+    if getattr(value, "unit", None) is None:
+        return value
+    from astropy import units  # a Quantity has loaded it already
+
+    try:
+        return units.Quantity(value).to_value(unit, units.spectral())
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be in a unit like {unit}, not in '{value.unit}'.") from None
 
 
 def in_notebook() -> bool:

@@ -1,6 +1,7 @@
 """``cmbexplorer fetch``."""
 
 from argparse import Namespace
+from functools import partial
 
 from cmbexplorer.cli import say
 from cmbexplorer.cli.display import follow
@@ -11,6 +12,7 @@ from cmbexplorer.runs import service
 def run(arguments: Namespace) -> int:
     """Download the real sky, and print the path of its sky file and nothing else."""
     page = service.shared().open_page()
-    job = page.start(lambda monitor: fetch(arguments.folder, monitor=monitor), lane="fetch")
+    download = partial(fetch, arguments.folder, extras=getattr(arguments, "extras", None) or ())
+    job = page.start(lambda monitor: download(monitor=monitor), lane="fetch")
     say(follow(job, "Fetching"))
     return 0

@@ -1,18 +1,23 @@
 """What a sky file, a folder or a list of files holds, from the headers alone."""
 
 import os
-import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Union
 
 from cmbexplorer import checks
 from cmbexplorer.files import products
 from cmbexplorer.files.access import Access, ForbiddenError
+from cmbexplorer.files.findings import Ask
 from cmbexplorer.files.mapfile import Header, NotAMapError, read_header
-from cmbexplorer.files.reading import Reading, read_channel, read_mask
+from cmbexplorer.files.products import is_fits
+from cmbexplorer.files.reading import Reading, read_channel, read_mask, unreadable
 from cmbexplorer.files.skyfile import Entry, SkyFile, checked_values, has_channels, read_sky_file
+from cmbexplorer.sky.observation import STOKES, UNPOLARISED
+from cmbexplorer.sky.preparation.presets import band_name
+from cmbexplorer.sky.preparation.remarks import grouped_notes
 from cmbexplorer.sphere import healpix
 
 DEFAULT_MAX_LEVEL = 10
@@ -40,6 +45,12 @@ class Description:
         The sky file that listed the maps, if one did.
     access
         The root and the size limit under which it was made, which loading keeps to.
+    folder
+        Where the file names of the entries start.
+    stokes
+        What is to be loaded.
+    spare
+        The maps of a folder that are passed over only for want of a frequency.
     """
 
     name: str
@@ -48,6 +59,9 @@ class Description:
     passed_over: tuple[tuple[str, str], ...] = ()
     sky_file: Path | None = None
     access: Access = Access()  # noqa: RUF009 (it is frozen)
+    folder: Path = Path()
+    stokes: str = "I"
+    spare: tuple[Reading, ...] = ()
 
     @property
     def readings(self) -> tuple[Reading, ...]:
@@ -55,9 +69,29 @@ class Description:
         return (*self.channels, self.mask) if self.mask else self.channels
 
     @property
+    def loaded(self) -> tuple[Reading, ...]:
+        """The channels that have any of `stokes`."""
+        return tuple(channel for channel in self.channels if channel.fields or channel.asks)
+
+    @property
+    def left_out(self) -> tuple[tuple[str, str], ...]:
+        """The name of each file that loading does not read, and the reason."""
+        reason = UNPOLARISED if self.stokes == "QU" else 'it has Q and U only (see stokes="QU")'
+        unfit = [channel.file for channel in self.channels if channel not in self.loaded]
+        read = {path.name for path in self.files}
+        others = [pair for pair in self.passed_over if pair[0] not in read]
+        return (*others, *((name, reason) for name in unfit))
+
+    @property
+    def stokes_choices(self) -> tuple[str, ...]:
+        """The values of `stokes` that the columns allow."""
+        there = set("".join(channel.stokes for channel in self.channels)) or {"I"}
+        return tuple(stokes for stokes in STOKES if set(stokes) <= there)
+
+    @property
     def files(self) -> tuple[Path, ...]:
-        """Every map that loading reads, the mask included."""
-        return tuple(dict.fromkeys(r.header.path for r in self.readings if r.header))
+        """Every FITS file that loading reads, the mask included."""
+        return tuple(dict.fromkeys(table.path for r in self.readings for table in r.tables))
 
     @property
     def problems(self) -> list[str]:
@@ -66,9 +100,16 @@ class Description:
         if not self.channels:
             reasons = [f"Passed over {name}: {reason}." for name, reason in self.passed_over]
             return [f"There is no frequency map in {self.name}.", *reasons]
+        if self.stokes not in self.stokes_choices and all(c.stokes for c in self.channels):
+            there = self.stokes_choices[0]
+            lacking = "Q and U (q_column and u_column name them)" if there == "I" else "temperature"
+            problems.append(
+                f'No map of {self.name} has columns of {lacking}: use stokes="{there}".'
+            )
         seen = set()
-        for channel in self.channels:
-            if channel.header and (place := (channel.header.path, channel.column)) in seen:
+        for channel in self.loaded:
+            columns = tuple(field.columns for field in channel.fields)
+            if channel.header and (place := (channel.header.path, columns)) in seen:
                 problems.append(f"{channel.file} is listed twice: remove one of the two.")
             elif channel.header:
                 seen.add(place)
@@ -77,15 +118,15 @@ class Description:
     @property
     def notes(self) -> tuple[str, ...]:
         """What is taken for granted, with the channels that share an assumption in one sentence."""
-        labelled = [(channel.label, channel) for channel in self.channels]
+        labelled = [(channel.label, channel) for channel in self.loaded]
         labelled += [("The mask", self.mask)] if self.mask else []
         pairs = [(label, text) for label, reading in labelled for text in reading.assumptions]
-        return grouped_notes(pairs, [channel.label for channel in self.channels])
+        return grouped_notes(pairs, [channel.label for channel in self.loaded])
 
     @property
     def max_level(self) -> int:
         """The finest level that can be loaded: that of the coarsest channel."""
-        nside = min((channel.nside for channel in self.channels if channel.nside), default=1)
+        nside = min((channel.nside for channel in self.loaded if channel.nside), default=1)
         return min(nside.bit_length() - 1, healpix.MAX_LEVEL)
 
     @property
@@ -97,9 +138,9 @@ class Description:
     def uneven_noise(self) -> bool:
         """Whether the headers show that the weights will differ from pixel to pixel."""
         return bool(self.mask) or any(
-            (channel.noise_model and channel.noise_model.column)
+            any(field.noise and field.noise.pattern for field in channel.fields)
             or (channel.header and channel.header.index)
-            for channel in self.channels
+            for channel in self.loaded
         )
 
     def edit(self, index: int, **changes: Any) -> "Description":
@@ -109,9 +150,24 @@ class Description:
         values = checked_values(changes)
         if "file" in values:
             raise ValueError("A channel's file cannot be edited: describe the other file.")
-        if old.header:
-            channels[index] = read_channel(replace(old.entry, **values), old.header)
+        channels[index] = self._read_again(replace(old, entry=replace(old.entry, **values)))
         return replace(self, channels=tuple(channels))
+
+    def with_stokes(self, stokes: str) -> "Description":
+        """Return the description from which these Stokes parameters are loaded."""
+        if checks.choice("stokes", stokes, STOKES) == self.stokes:
+            return self
+        sky, channels = replace(self, stokes=stokes), []
+        for old in self.channels:
+            new = sky._read_again(old)
+            twins = [ask for ask in old.asks if ask.key is None and old.header]
+            channels.append(replace(new, asks=(*twins, *new.asks)))
+        return replace(sky, channels=tuple(channels), spare=tuple(map(sky._read_again, self.spare)))
+
+    def _read_again(self, old: Reading) -> Reading:
+        if not old.header:
+            return old
+        return read_channel(old.entry, old.header, self.stokes, self.folder, self.access)
 
     def without(self, index: int) -> "Description":
         """Return a copy without one channel."""
@@ -120,14 +176,24 @@ class Description:
         passed_over = (*self.passed_over, (left.file, "it was left out by choice"))
         return replace(self, channels=tuple(channels), passed_over=passed_over)
 
-    def to_toml(self) -> str:
-        """Return a sky file for these maps, edits included, to be saved in their folder."""
-        entries = tuple(channel.entry for channel in self.channels)
-        return SkyFile(self.name, entries, self.mask.entry if self.mask else None).to_toml()
+    def to_toml(self, rename: Callable[[Path], str] | None = None) -> str:
+        """Return a sky file for these maps, edits included.
+
+        It is to be saved in their `folder`, unless `rename` gives each file another name.
+        """
+        entries = [reading.entry for reading in self.readings]
+        if rename:
+            entries = [entry.renamed(lambda name: rename(self.folder / name)) for entry in entries]
+        mask = entries.pop() if self.mask else None
+        return SkyFile(self.name, tuple(entries), mask).to_toml()
 
 
 def describe(
-    source: Source, *, root: Name | None = None, max_bytes: int | None = None
+    source: Source,
+    *,
+    stokes: str | None = None,
+    root: Name | None = None,
+    max_bytes: int | None = None,
 ) -> Description:
     """Read the headers of a sky. The arguments are those of `load`.
 
@@ -143,27 +209,11 @@ def describe(
         description = _of_paths(list(source), access)
     else:
         description = _of_paths([source], access)
-    sizes = {r.header.path: r.header.nbytes for r in description.readings if r.header}
+    if stokes is not None:
+        description = description.with_stokes(stokes)
+    sizes = {(t.path, t.start): t.nbytes for r in description.readings for t in r.tables}
     access.check_size("This sky", sum(sizes.values()))
     return description
-
-
-def grouped_notes(pairs: Iterable[tuple[str, str]], channels: list[str]) -> tuple[str, ...]:
-    """Return one sentence for each remark among (label, remark), naming whom it concerns."""
-    subjects: dict[str, list[str]] = {}
-    for label, remark in pairs:
-        subjects.setdefault(remark, []).append(label)
-    notes = []
-    for remark, labels in subjects.items():
-        if len(channels) > 1 and labels[: len(channels)] == channels:
-            labels = ["Every channel", *labels[len(channels) :]]
-        notes.append(f"{', '.join(labels)}: {remark}.")
-    return tuple(notes)
-
-
-def is_fits(path: Path) -> bool:
-    """Whether a file is named as a FITS file."""
-    return bool(re.search(r"\.(fits?|fts)(\.gz)?$", path.name.lower()))
 
 
 def _of_paths(names: list[Any], access: Access) -> Description:
@@ -223,11 +273,12 @@ def _of_sky_file(path: Path, others: list[Path], access: Access) -> Description:
         except ForbiddenError:
             raise
         except ValueError as error:
-            return Reading(entry, problem=str(error))
+            return unreadable(entry, error)
 
-    channels = _by_frequency(read(entry, read_channel) for entry in sky.channels)
+    reader = partial(read_channel, stokes="I", folder=path.parent, access=access)
+    channels = _by_frequency(read(entry, reader) for entry in sky.channels)
     mask = read(sky.mask, read_mask) if sky.mask else None
-    description = Description(sky.name or path.stem, channels, mask, (), path, access)
+    description = Description(sky.name or path.stem, channels, mask, (), path, access, path.parent)
     used = {path.name, *(reading.file for reading in description.readings)}
     reason = f"the sky file {path.name} does not list it"
     return replace(
@@ -237,7 +288,7 @@ def _of_sky_file(path: Path, others: list[Path], access: Access) -> Description:
 
 def _of_maps(folder: Path, paths: list[Path], access: Access, *, listed: bool) -> Description:
     """Describe files with no sky file. Those that the user `listed` are all meant as maps."""
-    channels, passed_over = [], []
+    channels, spare, passed_over = [], [], []
     for path in paths:
         entry = Entry(path.relative_to(folder).as_posix())
         if not listed and not is_fits(path):
@@ -249,34 +300,43 @@ def _of_maps(folder: Path, paths: list[Path], access: Access, *, listed: bool) -
             raise
         except ValueError as error:
             # A damaged file could be any band, and a sky that lacks one unnoticed is wrong.
-            if listed or products.band_of_name(path.name) or not isinstance(error, NotAMapError):
-                channels.append(Reading(entry, problem=str(error)))
+            if listed or products.preset_of_name(path.name) or not isinstance(error, NotAMapError):
+                channels.append(unreadable(entry, error))
             else:
                 passed_over.append((path.name, "it is not a HEALPix map"))
             continue
-        reading = read_channel(entry, header)
+        reading = read_channel(entry, header, "I", folder, access)
         if reason := products.why_no_frequency_map(header):
             passed_over.append((path.name, reason))
         elif reading.frequency or listed:
             channels.append(reading)
         else:
+            spare.append(reading)
             passed_over.append((path.name, UNIDENTIFIED))
     if not listed:
         channels = [_flag_twins(channel, channels) for channel in channels]
     name = paths[0].name if listed and len(paths) == 1 else folder.resolve().name
-    return Description(name, _by_frequency(channels), None, tuple(passed_over), None, access)
+    sky = Description(name, _by_frequency(channels), None, tuple(passed_over), None, access, folder)
+    return replace(sky, spare=tuple(spare))
 
 
 def _flag_twins(channel: Reading, channels: list[Reading]) -> Reading:
     """Refuse a second map of a band in a folder: it is most often the same data again."""
-    first = next(other for other in channels if other.frequency == channel.frequency)
+
+    def is_twin(other: Reading) -> bool:
+        names = {channel.band, other.band}
+        are_assemblies = len(names) == 2 and all(band_name(name) != name for name in names)
+        overlap = set(channel.stokes) & set(other.stokes)
+        return other.frequency == channel.frequency and bool(overlap) and not are_assemblies
+
+    first = next(filter(is_twin, channels), channel)
     if first is channel or not channel.frequency:
         return channel
     twin = (
-        f"{channel.file} and {first.file} are both {channel.label}. Keep one in the folder, or "
-        "choose with a list of files or a sky file."
+        f"It and {first.file} are both {first.label}. Keep one in the folder, or choose with a "
+        "list of files or a sky file."
     )
-    return replace(channel, problem=f"{twin} {channel.problem or ''}".strip())
+    return replace(channel, asks=(Ask(None, twin), *channel.asks))
 
 
 def _by_frequency(channels: Iterable[Reading]) -> tuple[Reading, ...]:

@@ -2,16 +2,20 @@
 
 import logging
 import os
+import re
 import tempfile
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import requests
 
+from cmbexplorer import checks
 from cmbexplorer.files.skyfile import Entry, SkyFile
 from cmbexplorer.progress import UNWATCHED, Monitor
+from cmbexplorer.sky.preparation.presets import PRESETS
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "IProgress not found")  # of a progress bar that we do not use
@@ -57,6 +61,26 @@ REMOTES = (
         Entry("p545_dgsm_128_1deg.fits", "planck-545", unit="MJy/sr", sigma=0.0029, fwhm=60),
     ),
 )
+# What `fetch` adds on request. Their sigmas are rough, as the others are.
+EXTRAS = {
+    "408": Remote(
+        _PLANCK,
+        1581120,
+        "2a33ebe0c47e2b94214ef8ddb1b22cecee0255d2475a0a1d629c1165c99f5bd7",
+        Entry("h408_dgsm_128_1deg.fits", "haslam-408", unit="K_RJ", sigma=0.8, fwhm=60),
+    ),
+    "857": Remote(
+        _PLANCK,
+        1581120,
+        "cf0fb98e7a40e5878103323b13e60d6d8aa1c82ea4b643855b3ad01db131061b",
+        Entry("p857_dgsm_128_1deg.fits", "planck-857", unit="MJy/sr", sigma=0.005, fwhm=60),
+    ),
+}
+
+
+def sky_file_name(extras: Iterable[str] = ()) -> str:
+    """Return the name of the sky file that lists these `EXTRAS` too."""
+    return "-".join([SKY_FILE.removesuffix(".toml"), *sorted(extras)]) + ".toml"
 
 
 def cache_folder() -> Path:
@@ -67,6 +91,7 @@ def cache_folder() -> Path:
 def fetch(
     folder: str | os.PathLike[str] | None = None,
     *,
+    extras: str | Iterable[str] = (),
     base_url: str | None = None,
     monitor: Monitor = UNWATCHED,
 ) -> Path:
@@ -77,42 +102,56 @@ def fetch(
     folder
         By default `cache_folder`. A map there with the right checksum is kept, and so is a sky
         file, which its owner may have edited.
+    extras
+        "408" for the 408 MHz survey, "857" for Planck's 857 GHz, or both. Each choice has a sky
+        file of its own.
     base_url
         A mirror that holds the files side by side; by default CMBEXPLORER_FETCH_URL if it is set.
     monitor
         Hears of progress, and can cancel.
     """
+    asked = extras if isinstance(extras, Iterable) and not isinstance(extras, str) else [extras]
+    names = sorted({checks.choice("extra", str(name), EXTRAS) for name in asked})
+    remotes = [*REMOTES, *(EXTRAS[name] for name in names)]
     target = (cache_folder() if folder is None else Path(folder).expanduser()).absolute()
     mirror = (base_url or os.environ.get("CMBEXPLORER_FETCH_URL", "")).rstrip("/")
     if mirror and not mirror.lower().startswith(("http://", "https://")):
         raise FetchError(f"The mirror {mirror!r} must start with http:// or https://.")
     pooch.get_logger().setLevel(logging.WARNING)
+    path = target
     try:
         target.mkdir(parents=True, exist_ok=True)
-        for index, remote in enumerate(REMOTES):
-            _download(f"{mirror or remote.folder}/{remote.entry.file}", index, target, monitor)
-        if not (target / SKY_FILE).exists():
-            sky = SkyFile(_NAME, tuple(remote.entry for remote in REMOTES))
+        for index, remote in enumerate(remotes):
+            path = target / remote.entry.file
+            sizes = sum(r.size for r in remotes[:index]), sum(r.size for r in remotes)
+            _download(f"{mirror or remote.folder}/{path.name}", remote, path, *sizes, monitor)
+        if not (path := target / sky_file_name(names)).exists():
+            added = " and ".join(PRESETS[EXTRAS[name].entry.band or ""].label for name in names)
+            title = f"{_NAME}, with {added}" if added else _NAME
+            sky = SkyFile(title, tuple(remote.entry for remote in remotes))
             with tempfile.TemporaryDirectory(dir=target) as scratch:
-                (Path(scratch) / SKY_FILE).write_text(sky.to_toml(), "utf-8")
-                (Path(scratch) / SKY_FILE).replace(target / SKY_FILE)
+                (Path(scratch) / path.name).write_text(sky.to_toml(), "utf-8")
+                (Path(scratch) / path.name).replace(path)
     except OSError as error:
         cause = error.strerror or error
-        raise FetchError(f"Cannot write to {target} ({cause}): choose another folder.") from None
+        raise FetchError(
+            f"Cannot write to {path} ({cause}): mend that, or choose another folder."
+        ) from None
     monitor.stage("Fetched the real sky", 1.0)
-    return target / SKY_FILE
+    return path
 
 
-def _download(url: str, index: int, folder: Path, monitor: Monitor) -> None:
-    remote, host = REMOTES[index], urlsplit(url).netloc.rpartition("@")[2]
-    name = remote.entry.file
-    before, total = sum(r.size for r in REMOTES[:index]), sum(r.size for r in REMOTES)
+def _download(
+    url: str, remote: Remote, path: Path, before: int, total: int, monitor: Monitor
+) -> None:
+    """Fetch one file, which follows `before` of the `total` bytes."""
+    name, host = path.name, urlsplit(url).netloc.rpartition("@")[2]
     answered = False
 
     def stream(url: str, output: str, _: object) -> None:
         nonlocal answered
         monitor.stage(f"Downloading {name}", before / total)
-        with requests.get(url, stream=True, timeout=_TIMEOUT) as response:
+        with _get(url) as response:
             response.raise_for_status()
             answered = True
             with Path(output).open("wb") as file:
@@ -123,19 +162,45 @@ def _download(url: str, index: int, folder: Path, monitor: Monitor) -> None:
                     monitor.stage(f"Downloading {name}", (before + file.tell()) / total)
 
     try:
-        pooch.retrieve(url, f"sha256:{remote.sha256}", name, folder, downloader=stream)
+        pooch.retrieve(url, f"sha256:{remote.sha256}", name, path.parent, downloader=stream)
     except requests.HTTPError as error:
         status = error.response.status_code if error.response is not None else "an error"
         raise FetchError(f"{host} answered {status} for {name}: try again later.") from None
-    except requests.RequestException:
-        if answered:
-            raise FetchError(f"The download of {name} broke off: fetch again.") from None
-        raise FetchError(
-            f"Cannot reach {host}: this machine seems to be offline. Connect and fetch again, or "
-            "use a simulated sky."
-        ) from None
+    except requests.RequestException as error:
+        broke_off = f"The download of {name} broke off: fetch again."
+        raise FetchError(broke_off if answered else _why_unreached(host, error)) from None
     except ValueError:
         raise FetchError(
             f"The download of {name} is corrupt (its checksum is wrong), and was discarded: fetch "
             "again."
         ) from None
+
+
+def _get(url: str) -> requests.Response:
+    try:
+        return requests.get(url, stream=True, timeout=_TIMEOUT)
+    except requests.RequestException:
+        raise
+    except OSError as error:  # such as a bundle of certificates that is not there
+        raise requests.exceptions.SSLError(error) from None
+
+
+def _why_unreached(host: str, error: requests.RequestException) -> str:
+    if isinstance(error, requests.exceptions.SSLError):
+        found = re.search(r"\[SSL[^]]*\] ([^(']*)|(Could not find.*)", str(error))
+        reason = f" ({(found[1] or found[2]).strip()})" if found else ""
+        return (
+            f"The TLS connection to {host} failed{reason}. Check this machine's clock and "
+            "certificates. Behind a proxy that inspects traffic, set REQUESTS_CA_BUNDLE to its "
+            "certificate's file."
+        )
+    if isinstance(error, requests.exceptions.ProxyError):
+        return f"The proxy did not connect to {host}: check the variable HTTPS_PROXY."
+    if isinstance(error, requests.ReadTimeout):
+        return f"{host} gave no answer in {_TIMEOUT} s: try again later."
+    if isinstance(error, requests.ConnectionError):
+        return (
+            f"Cannot reach {host}: this machine seems to be offline. Connect and fetch again, or "
+            "use a simulated sky."
+        )
+    return f"Cannot fetch from {host} ({type(error).__name__}): check the mirror's address."

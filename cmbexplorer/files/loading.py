@@ -1,35 +1,32 @@
 """Load map files as an observation: one level, one beam, Galactic coordinates and mK_CMB."""
 
-import math
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
 from cmbexplorer import checks
-from cmbexplorer.files.access import Access
-from cmbexplorer.files.description import (
-    UNIDENTIFIED,
-    Description,
-    Name,
-    Source,
-    describe,
-    grouped_notes,
-)
-from cmbexplorer.files.mapfile import Column, read_columns
-from cmbexplorer.files.reading import Reading
+from cmbexplorer.files import completion, products
+from cmbexplorer.files.description import UNIDENTIFIED, Description, Name, Source, describe
+from cmbexplorer.files.mapfile import Column, Header, read_columns
+from cmbexplorer.files.noise_source import Pattern
+from cmbexplorer.files.reading import Field, Reading
+from cmbexplorer.files.skyfile import parse_ordering
 from cmbexplorer.progress import UNWATCHED, Monitor
-from cmbexplorer.sky.instruments import BANDS
 from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sky.preparation import gaps
+from cmbexplorer.sky.preparation.dipole import DipoleRemover
+from cmbexplorer.sky.preparation.merging import ChannelMap, CommonBeam, Merger
+from cmbexplorer.sky.preparation.noise import UNEQUAL, mean_weight
+from cmbexplorer.sky.preparation.remarks import Remarks, grouped_notes
 from cmbexplorer.sphere import healpix, resampling
-
-_SAME_BEAM = 1e-3  # the relative difference below which two beams count as one
 
 
 def load(
     source: Source,
     level: int | None = None,
     *,
+    stokes: str | None = None,
     root: Name | None = None,
     max_bytes: int | None = None,
     monitor: Monitor = UNWATCHED,
@@ -46,6 +43,8 @@ def load(
         A sky file, a folder, or one or more FITS files. A folder that holds a sky file means that.
     level
         At most that of the coarsest channel, which is also the default, up to 10.
+    stokes
+        "I", the default; "QU", for which maps with no polarisation are passed over; or "IQU".
     root
         If given, nothing outside this folder is read, whether through a link, ".." or a path in a
         sky file. A relative `source` starts there.
@@ -54,32 +53,13 @@ def load(
     monitor
         Hears of progress, and can cancel.
     """
-    sky = describe(source, root=root, max_bytes=max_bytes)
-    if sky.problems:
-        raise ValueError("\n".join(sky.problems))
+    sky = describe(source, stokes=stokes, root=root, max_bytes=max_bytes)
+    completion.check(sky)
     if unknown := [name for name, reason in sky.passed_over if reason == UNIDENTIFIED]:
         warnings.warn(f"Passed over {', '.join(unknown)}: {UNIDENTIFIED}.", stacklevel=2)
     level = _checked_level(level, sky)
-    beams = [channel.fwhm for channel in sky.channels if channel.fwhm is not None]
-    target = _Target(2**level, max(beams, default=0.0), sky.access, monitor)
-    keep = target.read_mask(sky.mask, 2**sky.max_level) if sky.mask else None
-
-    faces = np.empty((len(sky.channels), 12, target.n, target.n))
-    precision, weights = np.empty(len(faces)), None
-    for index, channel in enumerate(sky.channels):
-        monitor.stage(f"Reading {channel.label}", index / len(faces))
-        faces[index], precision[index], pattern = target.read_channel(channel, keep)
-        if pattern is not None:
-            weights = np.ones(faces.shape) if weights is None else weights
-            weights[index] = pattern
-        del pattern  # or it is held through the next channel's peak of memory
-
-    frequencies = [channel.frequency or 0.0 for channel in sky.channels]
-    obs = Observation.from_faces(faces, frequencies, precision, weights)
-    obs.name, obs.fwhm, obs.passed_over = sky.name, target.fwhm, sky.passed_over
-    obs.notes = sky.notes + target.notes(sky)
-    facts = ("label", "file", "unit", "nside", "fwhm")
-    obs.label_channels([{key: getattr(c, key) for key in facts} for c in sky.channels])
+    obs = _Loader(sky, monitor).load(2**level)
+    obs.name, obs.passed_over = sky.name, sky.left_out + obs.passed_over
     obs.origin = {
         "kind": "loaded",
         "level": level,
@@ -94,7 +74,7 @@ def _checked_level(level: int | None, sky: Description) -> int:
     if level is None:
         return sky.default_level
     if checks.integer("level", level, 0, healpix.MAX_LEVEL) > sky.max_level:
-        coarsest = min(sky.channels, key=lambda channel: channel.nside or 0)
+        coarsest = min(sky.loaded, key=lambda channel: channel.nside or 0)
         raise ValueError(
             f"Level {level} is finer than {coarsest.file}, which has nside {coarsest.nside}: ask "
             f"for level {sky.max_level} or lower, or leave that map out."
@@ -102,25 +82,58 @@ def _checked_level(level: int | None, sky: Description) -> int:
     return int(level)
 
 
-@dataclass
-class _Target:
-    """The nside and beam that every channel is brought to, and a record of what that took."""
+class _Loader:
+    """Reads the pixels of a sky, one map at a time, with remarks on what that took."""
 
-    n: int
-    fwhm: float
-    access: Access
-    monitor: Monitor
+    def __init__(self, sky: Description, monitor: Monitor) -> None:
+        self.sky, self.monitor = sky, monitor
+        self.common = CommonBeam([channel.beam for channel in sky.loaded])
+        self.dipole = DipoleRemover()
+        self.remarks: Remarks = []
 
-    def __post_init__(self) -> None:
-        self._remarks: list[tuple[str, str]] = []
+    def load(self, n: int) -> Observation:
+        channels, stokes = self.sky.loaded, self.sky.stokes
+        keep = self.read_mask(self.sky.mask)[None] if self.sky.mask else None
+        faces = np.zeros((len(channels), len(stokes), 12, n, n))
+        parts = {"I": faces[:, 0], "QU": faces[:, -2:]}
+        mergers = {
+            name: Merger(part, self.common, keep, self.remarks, self.monitor)
+            for name, part in parts.items()
+            if name in stokes
+        }
+        for index, channel in enumerate(channels):
+            self.monitor.stage(f"Reading {channel.label}", index / len(channels))
+            for field in channel.fields:
+                if one := self.read_field(channel, field):
+                    mergers[field.stokes].add(index, one)
+                del one  # or it is held through the next map's peak of memory
+            self.remark_on(channel, n)
 
-    def notes(self, sky: Description) -> tuple[str, ...]:
-        """Return what has been done, in sentences."""
-        return grouped_notes(self._remarks, [channel.label for channel in sky.channels])
+        first, *second = [merger.noise() for merger in mergers.values()]
+        for channel, has_data in zip(channels, first.has_data, strict=True):
+            if not has_data and stokes != "QU" and "I" in channel.stokes:
+                raise ValueError(f"The mask leaves no pixel of {channel.file}: mask less.")
+        facts = [
+            {key: getattr(channel, key) for key in ("label", "file", "unit", "nside")}
+            | self.common.facts(channel.beam)
+            for channel in channels
+        ]
+        bandpasses = [channel.bandpass for channel in channels if channel.bandpass]
+        obs = Observation.from_faces(
+            parts["I"] if stokes == "I" else faces, bandpasses, *first,
+            polarisation=second[0] if second else None, facts=facts,
+        )  # fmt: skip
+        obs.fwhm, obs.beam_band = self.common.beam.fwhm, self.common.beam.band
+        obs.notes = self.sky.notes + grouped_notes(self.remarks, [c.label for c in channels])
+        return obs
 
-    def read_mask(self, mask: Reading, finest: int) -> np.ndarray:
+    def read_mask(self, mask: Reading) -> np.ndarray:
         """Return where the mask keeps the sky, at an nside no finer than any channel's."""
-        (values,) = self._read(mask)
+        (values,), finest = (
+            self.read(mask, mask.header, mask.fields[0].columns),
+            2**self.sky.max_level,
+        )
+        gaps.mark_fill_values(values)
         keep = resampling.turn_pixels(values > 0.5, mask.coordinates or "", self.monitor)
         remarks = [f"{mask.file} keeps {keep.mean():.1%} of the sky"]
         if ((values != 0) & (values != 1) & ~np.isnan(values)).any():
@@ -132,103 +145,92 @@ class _Target:
             remarks.append(f"at nside {finest} it keeps the pixels that are wholly kept")
         if not keep.any():
             raise ValueError(f"The mask {mask.file} keeps no pixel: it must be 1 where data count.")
-        self._remarks += [("The mask", remark) for remark in remarks]
+        self.remarks += [("The mask", remark) for remark in remarks]
         return keep
 
-    def read_channel(
-        self, channel: Reading, keep: np.ndarray | None
-    ) -> tuple[np.ndarray, float, np.ndarray | None]:
-        """Return a channel's faces, its precision, and its weights unless they are all 1."""
-        noise, coordinates = channel.noise_model, channel.coordinates or ""
-        assert noise is not None
-        values, weights = self._read_weighted(channel)
-        native, kernel = values.shape[-1], self._kernel(channel)
-        precision = noise.sigma**-2.0
-        if weights is not None and noise.relative:
-            precision /= _mean_weight(weights)
-        self._remark_on(channel, kernel, 1 - np.isfinite(values).mean())
-
-        # The mask comes after the smoothing: the widest beam, too, saw what is masked.
-        resampling.transform(values, kernel, coordinates, self.monitor)
-        precision /= resampling.variance_left(math.hypot(kernel, noise.smoothed), native, self.n)
-        if weights is None and keep is None:
-            faces = healpix.average(values, self.n) * channel.to_mk
-            return faces, precision * (native // self.n) ** 2, None
-        if weights is None:
-            weights = np.ones_like(values)
-        else:
-            weights = resampling.turn_pixels(weights, coordinates, self.monitor)
-            if kernel and noise.column:
-                resampling.smooth_weights(weights, kernel, self.monitor)
-        if keep is not None:
-            weights *= healpix.repeat(keep, native)
-        self.monitor.check()
-        faces, weights = resampling.average_used(values, weights, self.n)
-        if not weights.any():
-            raise ValueError(f"The mask leaves no pixel of {channel.file}: mask less.")
-        mean = _mean_weight(weights)
-        faces *= channel.to_mk
-        weights /= mean
-        return faces, precision * mean, weights
-
-    def _read(self, reading: Reading, *others: Column) -> list[np.ndarray]:
-        assert reading.header and reading.values
-        columns, nest = [reading.values, *others], reading.ordering == "NESTED"
+    def read(
+        self, reading: Reading, table: Header | None, columns: Sequence[Column]
+    ) -> list[np.ndarray]:
+        """Return columns of a map's own table, or of another, which may have its own ordering."""
+        assert table and reading.header
+        is_apart = table.path != reading.header.path
+        ordering = (is_apart and parse_ordering(table.card("ORDERING")[0])) or reading.ordering
         return read_columns(
-            reading.header, columns, nest=nest, access=self.access, monitor=self.monitor
+            table, columns, nest=ordering == "NESTED", access=self.sky.access, monitor=self.monitor
         )
 
-    def _read_weighted(self, channel: Reading) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the map, NaN where it has no weight, and its weights unless they are all 1."""
-        noise = channel.noise_model
-        assert noise is not None
-        values, *others = self._read(channel, *([noise.column] if noise.column else []))
-        used = ~np.isnan(values)
+    def read_field(self, channel: Reading, field: Field) -> ChannelMap | None:
+        """Return a map in mK_CMB with its noise; None for Q and U that hold nothing."""
+        noise, beam, coordinates = field.noise, channel.beam, channel.coordinates or ""
+        assert noise and channel.header
+        pattern, count = noise.pattern, len(field.columns)
+        together = pattern.columns if pattern and pattern.table is channel.header else ()
+        maps = self.read(channel, channel.header, [*field.columns, *together])
+        values, columns = np.array(maps[:2]) if count == 2 else maps[0][None], maps[count:]
+        del maps
+        if count == 2 and not np.nan_to_num(values).any():
+            self.remarks.append((channel.label, "its Q and U are empty, so it has no polarisation"))
+            return None
+        remarks = []
+        for plane, scale in zip(values, field.scales, strict=True):
+            remarks += gaps.mark_gaps(plane)
+            plane *= scale
+        used = ~np.isnan(values).any(axis=0)
         if not used.any():
             raise ValueError(f"Every pixel of {channel.file} is missing: leave it out.")
-        if not noise.column:
-            return values, None if used.all() else used.astype(values.dtype)
-        weights = others[0]
-        is_negative = (weights[used] < 0).any()
-        used &= weights > 0
-        if is_negative or not used.any():
-            key = "variance" if noise.is_variance else "hits"
-            raise ValueError(
-                f"The column {noise.column.name} of {channel.file} is negative, or nowhere "
-                f'positive. To ignore it, add the line {key} = "none" to its [[channel]] in a sky '
-                "file."
+
+        weights, precision = None if used.all() else used.astype(values.dtype), noise.sigma**-2.0
+        if pattern:
+            columns = columns or self.read(channel, pattern.table, pattern.columns)
+            weights, differ = _checked_weights(channel, pattern, columns, used)
+            remarks += [UNEQUAL] * differ
+            used = weights > 0
+            precision /= mean_weight(weights) if noise.relative else 1
+        if not used.all():
+            values[:, ~used] = np.nan
+            whose = " of Q and U" * (count == 2)
+            remarks.append(f"{100 * (1 - used.mean()):.3g}% of the pixels{whose} are missing")
+        if count == 1:
+            values = values[0]
+            remarks += self.dipole.remove(
+                values,
+                coordinates=coordinates,
+                damping=beam.window(1)[1] if beam else 1.0,
+                stated=channel.entry.dipole,
+                expected=products.keeps_dipole(channel.header),
             )
-        if noise.is_variance:
-            np.divide(1, weights, out=weights, where=used)
-        values[~used], weights[~used] = np.nan, 0
-        return values, weights
+        self.remarks += [(channel.label, remark) for remark in remarks]
+        smoothed = beam.smoothed if beam and noise.is_unsmoothed else 0.0
+        return ChannelMap(channel.label, values, precision, weights, beam, coordinates, smoothed)
 
-    def _kernel(self, channel: Reading) -> float:
-        """Return the FWHM that takes a channel from its own beam to the common one."""
-        if channel.fwhm is None or channel.fwhm >= (1 - _SAME_BEAM) * self.fwhm:
-            return 0.0
-        return math.sqrt(self.fwhm**2 - channel.fwhm**2)
-
-    def _remark_on(self, channel: Reading, kernel: float, missing: float) -> None:
+    def remark_on(self, channel: Reading, n: int) -> None:
         remarks = []
-        if channel.to_mk != 1:
-            remarks.append(f"converted from {channel.unit} to mK_CMB, times {channel.to_mk:.6g}")
-        if missing:
-            remarks.append(f"{100 * missing:.3g}% of the pixels are missing")
+        if self.sky.stokes == "IQU" and channel.stokes != "IQU":
+            remarks.append("has temperature only" if channel.stokes == "I" else "has Q and U only")
         if channel.coordinates != "galactic":
-            remarks.append(f"rotated from {channel.coordinates} to Galactic coordinates")
-        if kernel:
-            remarks.append(f"smoothed to the widest beam, {self.fwhm:g}′")
-        elif channel.fwhm is None and self.fwhm:
-            remarks.append(
-                f"its beam is unknown (give fwhm), so taken as the others' {self.fwhm:g}′"
-            )
-        if kernel or (channel.band and (channel.fwhm or 0) > 1.01 * BANDS[channel.band].fwhm):
-            remarks.append("smoothing has correlated the noise, which the model takes as white")
-        if channel.nside != self.n:
-            remarks.append(f"averaged from nside {channel.nside} to {self.n}, with the noise")
-        self._remarks += [(channel.label, remark) for remark in remarks]
+            turned = ", turning Q and U" * ("Q" in self.sky.stokes and "Q" in channel.stokes)
+            remarks.append(f"rotated from {channel.coordinates} to Galactic coordinates{turned}")
+        remarks += self.common.remarks(channel.beam)
+        if channel.nside != n:
+            remarks.append(f"averaged from nside {channel.nside} to {n}, with the noise")
+        self.remarks += [(channel.label, remark) for remark in remarks]
 
 
-def _mean_weight(weights: np.ndarray) -> float:
-    return float(weights.sum(dtype=float) / np.count_nonzero(weights))
+def _checked_weights(
+    channel: Reading, pattern: Pattern, columns: list[np.ndarray], used: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Return `pattern.weights`, with zero outside the `used` pixels."""
+    for values in columns:
+        gaps.mark_fill_values(values)
+    is_negative = pattern.kind != "matrix" and any((values[used] < 0).any() for values in columns)
+    weights, differ = pattern.weights(columns)
+    weights *= used
+    if is_negative or not weights.any():
+        key = "hits" if pattern.kind in ("hits", "matrix") else "variance"
+        names = " or ".join(column.name for column in pattern.columns)
+        raise ValueError(
+            f"The column {names} of {pattern.table.path.name} is negative, or nowhere positive. To "
+            f'ignore it, add the line {key} = "none" to the [[channel]] of {channel.file} in a sky '
+            "file."
+        )
+    return weights, differ

@@ -25,6 +25,10 @@ BLOCK = 2880  # bytes, of which every part of a FITS file is a multiple
 _PIECE = 2**24  # bytes read at once
 _MAX_HEADER_BLOCKS, _MAX_EXTENSIONS = 1000, 20
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8", "L": "S1"}
+_INDEX_NAMES = (
+    r"(I|H|HP|HPX|HEAL|HEALPIX|RING|NEST)?[_ ]?(PIX|PIXELS?|INDEX|IDX)"
+    r"([_ ]?(ID|NO|NUM|NUMBER|IDX|INDEX))?|HPX"
+)
 _WIDTHS = {"X": 1 / 8, "A": 1, "C": 8, "M": 16, "P": 8, "Q": 16}  # of the formats that hold no map
 
 
@@ -86,15 +90,15 @@ class Header:
         return next(found, ("", ""))
 
 
-def read_header(path: Path, access: Access) -> Header:
-    """Read the headers of the first table in a file, and check that it is a whole HEALPix map."""
+def read_header(path: Path, access: Access, *, skip: int = 0) -> Header:
+    """Read the headers of the first table after `skip` others, and check that it is a whole map."""
     with access.open(path) as file:
         if file.read(6) != b"SIMPLE":
             raise NotAMapError(f"{path.name} is not a FITS file: a map must be HEALPix FITS.")
         file.seek(0)
         try:
-            primary, table = _find_table(file, path.name, access)
-            header = _interpret(path, primary, table, file.tell())
+            primary, table = _find_table(file, path.name, access, skip)
+            header = _interpret(path, primary, table, file)
         except (KeyError, TypeError, OverflowError) as error:
             raise ValueError(f"{path.name} has a damaged FITS header ({error}).") from None
         access.check_size(path.name, header.nbytes)
@@ -115,6 +119,7 @@ def read_columns(
     dtype = np.float64 if header.nside <= 1024 else np.float32
     access.check_size(name, header.nbytes)
     maps = [np.full(pixels, np.nan, dtype) for _ in columns]
+    listed = np.zeros(pixels if header.index else 0, bool)
     step = max(_PIECE // header.row_bytes, 1)
     with access.open(header.path) as file:
         if _stamp(header.path) != header.stamp:
@@ -124,11 +129,14 @@ def read_columns(
             monitor.check()
             piece = _exactly(file, min(step, header.rows - row) * header.row_bytes)
             where = _pixels_of(piece, header, row)
+            listed[where] = True
             for target, column in zip(maps, columns, strict=True):
                 target[where] = _values(piece, column, header)
         while not isinstance(file, BufferedReader) and file.read(_PIECE):  # on to gzip's checksum
             monitor.check()
             access.check_size(name, file.tell())
+    if header.index and listed.sum() < header.rows * header.index.repeat:
+        raise ValueError(f"{name} lists a pixel twice in its column {header.index.name}: keep one.")
     return [healpix.to_faces(maps.pop(0), nest=nest) for _ in columns]
 
 
@@ -173,7 +181,7 @@ def _count(cards: Cards, key: str, default: int | None = None) -> int:
     return int(text)
 
 
-def _find_table(file: BufferedIOBase, name: str, access: Access) -> tuple[Cards, Cards]:
+def _find_table(file: BufferedIOBase, name: str, access: Access, skip: int) -> tuple[Cards, Cards]:
     primary = cards = _read_cards(file, name)
     for _ in range(_MAX_EXTENSIONS):
         axes = [_count(cards, f"NAXIS{axis + 1}") for axis in range(_count(cards, "NAXIS"))]
@@ -187,7 +195,9 @@ def _find_table(file: BufferedIOBase, name: str, access: Access) -> tuple[Cards,
             break
         cards = _read_cards(file, name)
         if cards.get("XTENSION", [""])[0] == "BINTABLE":
-            return primary, cards
+            if not skip:
+                return primary, cards
+            skip -= 1
     raise NotAMapError(f"{name} is not a HEALPix map: it is a FITS file with no binary table.")
 
 
@@ -213,15 +223,17 @@ def _columns(table: Cards) -> list[Column]:
     return columns
 
 
-def _interpret(path: Path, primary: Cards, table: Cards, start: int) -> Header:
-    name, cards = path.name, primary | table
+def _interpret(path: Path, primary: Cards, table: Cards, file: BufferedIOBase) -> Header:
+    name, cards, start = path.name, primary | table, file.tell()
 
     def word(key: str) -> str:
         return str(cards.get(key, [""])[0]).strip().upper()
 
-    columns, rows, index = _columns(table), _count(table, "NAXIS2"), None
-    if columns and (word("INDXSCHM") == "EXPLICIT" or columns[0].name.upper() == "PIXEL"):
-        index, *columns = columns
+    columns, rows, row_bytes = _columns(table), _count(table, "NAXIS2"), _count(table, "NAXIS1")
+    index = _index_among(
+        columns, word("INDXSCHM"), _count(cards, "NSIDE", 0), rows, row_bytes, file
+    )
+    columns = [column for column in columns if column is not index]
     if word("PIXTYPE") not in ("HEALPIX", "") or not columns or not rows:
         raise NotAMapError(f"{name} is not a HEALPix map: its table holds something else.")
     repeat = (index or columns[0]).repeat
@@ -250,20 +262,38 @@ def _interpret(path: Path, primary: Cards, table: Cards, start: int) -> Header:
         raise TypeError("no column is as long as the index")
     texts = [(key, str(v).strip(), note) for c in (table, primary) for key, (v, note) in c.items()]
     return Header(
-        path, _stamp(path), nside, tuple(texts), maps, index, first, start, rows,
-        _count(table, "NAXIS1"),
-    )  # fmt: skip
+        path, _stamp(path), nside, tuple(texts), maps, index, first, start, rows, row_bytes
+    )
 
 
-def _stored(piece: bytes, column: Column, header: Header) -> np.ndarray:
+def _index_among(
+    columns: list[Column], scheme: str, nside: int, rows: int, row_bytes: int, file: BufferedIOBase
+) -> Column | None:
+    """Return the column of pixel numbers, which a header may not announce. `file` is at row 0."""
+    named = [column for column in columns if re.fullmatch(_INDEX_NAMES, column.name.upper())]
+    if named or scheme == "EXPLICIT":
+        return next(iter(named or columns), None)
+    if len(columns) < 2 or (scheme == "IMPLICIT" and rows * columns[0].repeat == 12 * nside**2):
+        return None
+    piece = _exactly(file, min(rows, max(2**16 // row_bytes, 1)) * row_bytes)
+    for column in columns:
+        if "i" in column.dtype and not re.search("HIT|OBS", column.name.upper()) and rows:
+            numbers = _stored(piece, column, row_bytes) + np.float64(column.zero)
+            is_inside = numbers.min() >= 0 and numbers.max() < 12 * nside**2
+            if is_inside and len(np.unique(numbers)) == len(numbers):
+                return column
+    return None
+
+
+def _stored(piece: bytes, column: Column, row_bytes: int) -> np.ndarray:
     dtype = np.dtype(column.dtype)
-    shape = (len(piece) // header.row_bytes, column.repeat)
-    view = np.ndarray(shape, dtype, piece, column.offset, (header.row_bytes, dtype.itemsize))
+    shape = (len(piece) // row_bytes, column.repeat)
+    view = np.ndarray(shape, dtype, piece, column.offset, (row_bytes, dtype.itemsize))
     return (view == b"T" if dtype.kind == "S" else view.astype(dtype.newbyteorder("="))).ravel()
 
 
 def _values(piece: bytes, column: Column, header: Header) -> np.ndarray:
-    stored = _stored(piece, column, header)
+    stored = _stored(piece, column, header.row_bytes)
     values = stored.astype(float) * column.scale + column.zero
     missing = healpix.is_missing(values) | np.isinf(values)
     if column.null is not None:
@@ -280,7 +310,7 @@ def _pixels_of(piece: bytes, header: Header, row: int) -> slice | np.ndarray:
         repeat = header.columns[0].repeat
         first = header.first_pixel + row * repeat
         return slice(first, first + len(piece) // header.row_bytes * repeat)
-    pixels = _stored(piece, header.index, header) + np.float64(header.index.zero)
+    pixels = _stored(piece, header.index, header.row_bytes) + np.float64(header.index.zero)
     if not ((pixels >= 0) & (pixels < 12 * header.nside**2)).all():
         raise ValueError(
             f"{header.path.name} lists pixels that nside {header.nside} does not have: its NSIDE "

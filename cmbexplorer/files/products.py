@@ -1,41 +1,103 @@
-"""Telling what a file is from its header and its name, as the archives write them."""
+"""Telling what a file and its columns are from their names and header, as archives write them."""
 
 import re
+from pathlib import PurePath
 
-from cmbexplorer.files.mapfile import Header
-from cmbexplorer.sky.instruments import BANDS
+from cmbexplorer.files.mapfile import Column, Header
+from cmbexplorer.files.textfile import GIGAHERTZ
 from cmbexplorer.sky.model import MAX_FREQUENCY
+from cmbexplorer.sky.preparation.presets import PRESETS, band_name, find_preset
 from cmbexplorer.sky.spectra import SOURCES
 
-_BANDS = {name.lower(): name for name in BANDS}
+_WMAP_BAND = r"(k1?|ka1?|[qv][12]?|w[1-4]?)"
 _NAMES = {
-    "planck": r"(?:[lh]fi_skymap|npipe\w*?)_0*(\d{2,3})(?!\d)",
-    "wmap": r"wmap_band_\w*?_(k|ka|q|v|w)[_.]",
+    "wmap": rf"(?:wmap_\w*?map_\w*?|wmap_band_\w*?|-wmap)_{_WMAP_BAND}[_.]",
+    "planck": r"(?:[lh]fi_skymap|npipe\w*?|^(?:bp|cg))_0*(\d{2,3})(?!\d)",
+    "haslam": r"(?:haslam_?|^h)(408)",
 }
 _FREQUENCY_KEYS = ("FREQ", "FREQUENC", "RESTFREQ", "RESTFRQ")
+_UNITS = r"(?<![a-z])(?:[tgmk]?hz|(?:tera|giga|mega|kilo)?hertz)(?![a-z])"
+
+# Each is a pattern for a column's name in capitals, with nothing but its letters and digits.
+_POLARISED = "(STOKES)?{0}(STOKES|STOKESPARAMETER|POLARI[SZ]ATION|POL|MEAN|MAP)?"
+_COLUMNS = {
+    "I": "ISTOKES|STOKESI|TEMPERATURE|[IT](MEAN|MAP)?|SIGNAL|INTENSITY",
+    "Q": _POLARISED.format("Q"),
+    "U": _POLARISED.format("U"),
+    "hits": "N?HITS|NOBS",
+    "I variance": "(II?|TT?)(COV|VAR|VARIANCE)|VARIANCE|VAR",
+    "Q variance": "QQ?(COV|VAR|VARIANCE)",
+    "U variance": "UU?(COV|VAR|VARIANCE)",
+    "I rms": "[IT]?RMS",
+    "Q rms": "QRMS",
+    "U rms": "URMS",
+    "QU covariance": "QUCOV|QURMS",
+    "QQ weight": "QQ|M11",
+    "QU weight": "QU|M12",
+    "UU weight": "UU|M22",
+}
+_UNNAMED = r"(COL|COLUMN|FIELD|UNKNOWN|MAP)\d+"
+
+# What Planck's PR4 keeps beside NAME_map.fits, in order of preference
+_COMPANIONS = {"variance": ("wcov_mcscaled", "wcov_hrscaled", "wcov"), "hits": ("hmap",)}
 
 
-def band_of_name(name: str) -> str | None:
-    """Return the band of an archive's file name, or None."""
+def column_of(header: Header, role: str) -> Column | None:
+    """Return the first column that is named for one of the roles in `_COLUMNS`."""
+    return next((c for c in header.columns if _is_named(c, _COLUMNS[role])), None)
+
+
+def unclaimed_columns(header: Header) -> list[Column]:
+    """Return the columns whose names give them no role."""
+    return [c for c in header.columns if not _is_named(c, "|".join(_COLUMNS.values()))]
+
+
+def unnamed_stokes(header: Header) -> list[Column]:
+    """Return I, Q and U of a file with three columns that have numbers for names; else none."""
+    columns = [column for column in header.columns if _is_named(column, _UNNAMED)]
+    return columns if len(columns) == len(header.columns) == 3 else []
+
+
+def _is_named(column: Column, pattern: str) -> bool:
+    return bool(re.fullmatch(pattern, re.sub(r"[^A-Z\d]", "", column.name.upper())))
+
+
+def is_fits(path: PurePath) -> bool:
+    """Whether a file is named as a FITS file."""
+    return bool(re.search(r"\.(fits?|fts)(\.gz)?$", path.name.lower()))
+
+
+def companion_names(name: str, key: str) -> list[str]:
+    """Return the names that a file of this map's "variance" or "hits" may have."""
+    match = re.fullmatch(r"(?i)(.*_)map(\.fits?)(\.gz)?", name)
+    stems = [match[1] + tail + match[2] for tail in _COMPANIONS[key]] if match else []
+    return [stem + packed for stem in stems for packed in ("", ".gz")]
+
+
+def preset_of_name(name: str) -> str | None:
+    """Return the preset of an archive's file name, or None."""
     for mission, form in _NAMES.items():
         if match := re.search(form, name.lower()):
-            return _BANDS.get(f"{mission}-{match[1]}")
+            return find_preset(f"{mission}-{match[1]}")
     return None
 
 
-def band_of(header: Header) -> str | None:
-    """Return the band that the header names, or else the file's name; None if neither does."""
+def preset_of(header: Header) -> str | None:
+    """Return the preset that the header names, or else the file's name; None if neither does."""
+    named = preset_of_name(header.path.name) or preset_of_name(header.card("FILENAME")[0])
     signs = ("TELESCOP", "INSTRUME", "EXTNAME")
     origin = " ".join(header.card(key)[0] for key in signs).lower()
-    letter = re.fullmatch(r"(k|ka|q|v|w)[ _-]?(band)?", header.card("FREQ")[0].lower())
-    if letter and ("wmap" in origin or not header.card("TELESCOP")[0]):
-        return _BANDS[f"wmap-{letter[1]}"]
+    cards = [header.card(key)[0].lower() for key in ("DA", "DETECTOR", "FREQ")]
+    letters = [m[1] for card in cards if (m := re.fullmatch(rf"{_WMAP_BAND}[ _-]?(band)?", card))]
+    if letters and ("wmap" in origin or not header.card("TELESCOP")[0]):
+        stated = find_preset(f"wmap-{letters[0]}")
+        return named if band_name(named) == stated else stated  # the name may add the assembly
     has_covariance = any(column.name.upper() == "II_COV" for column in header.columns)
     if has_covariance or re.search("planck|[lh]fi|freq-map", origin):
-        for name in BANDS:
+        for name in PRESETS:
             if name.startswith("planck") and is_name_of(name, frequency_of(header)[0]):
                 return name
-    return band_of_name(header.path.name) or band_of_name(header.card("FILENAME")[0])
+    return named
 
 
 def is_name_of(band: str, frequency: float | None) -> bool:
@@ -43,27 +105,57 @@ def is_name_of(band: str, frequency: float | None) -> bool:
     return frequency is not None and band.endswith(f"-{frequency:g}")
 
 
+def is_commander(header: Header) -> bool:
+    """Whether a map is BeyondPlanck's or Cosmoglobe's, whose FREQ is a label: 30 for WMAP Ka."""
+    return bool(re.match(r"(bp|cg)_\d", header.path.name.lower()))
+
+
+def keeps_dipole(header: Header) -> bool:
+    """Whether a map is of a release that leaves the solar dipole in."""
+    signs = " ".join([header.path.name, header.card("FILENAME")[0], header.card("PROCVER")[0]])
+    return is_commander(header) or bool(re.search(r"npipe|_r4\.\d", signs.lower()))
+
+
 def frequency_of(header: Header) -> tuple[float | None, bool]:
     """Return the header's frequency in GHz or None, and whether the header gives its unit."""
     value, comment = header.card(*_FREQUENCY_KEYS)
-    number = re.fullmatch(r"(\d+\.?\d*(?:e[+-]?\d+)?)\s*([gm]?hz)?", value.lower())
+    number = re.fullmatch(rf"\+?(\d*\.?\d+|\d+\.)([ed][+-]?\d+)?\s*({_UNITS})?", value.lower())
     if not number:
         return None, False
-    unit = re.search(
-        r"\b([gm]?)hz\b", f"{number[2]} {comment} {header.card('UNITFREQ')[0]}".lower()
-    )
-    prefix = unit[1] if unit else "" if float(number[1]) > 1e7 else "g"
-    frequency = float(number[1]) / {"g": 1, "m": 1e3, "": 1e9}[prefix]
-    return (frequency if 1e-3 <= frequency <= MAX_FREQUENCY else None), bool(unit) or not prefix
+    size = float(number[1] + (number[2] or "").replace("d", "e"))
+    # A unit after a number in the comment, as in "centre of the 0.3 THz band", is that number's.
+    comment = re.sub(rf"\d\s*{_UNITS}", "", comment.lower())
+    beside = f"{number[3]} {header.card('UNITFREQ', 'FREQUNIT', 'FUNIT')[0]} {comment}".lower()
+    if unit := re.search(_UNITS, beside):
+        return _in_range(size, unit[0][0] + "hz" if unit[0][0] != "h" else "hz"), True
+    if re.match(r"\[.+\]", comment):  # FITS's place for a unit, and this is none of frequency
+        return None, False
+    return _in_range(size, "hz" if size > 1e7 else "ghz"), size > 1e7
+
+
+def frequency_of_name(name: str) -> float | None:
+    """Return the frequency in GHz that a name like map_28.4GHz.fits gives; None unless just one."""
+    found = re.findall(r"(?<![\d.,])(\d[-–])?(\d+(?:[.,p]\d+)?)[ _-]?([tgm]hz)", name.lower())
+    values = {_in_range(float(re.sub("[,p]", ".", size)), unit) for _, size, unit in found}
+    is_range = re.search(r"\d\d[-–]\d+ ?[tgm]hz", name.lower())
+    return values.pop() if len(values) == 1 and not is_range else None
+
+
+def _in_range(size: float, unit: str) -> float | None:
+    frequency = float(f"{size * GIGAHERTZ[unit]:.12g}")
+    return frequency if 1e-3 <= frequency <= MAX_FREQUENCY else None
 
 
 def why_no_frequency_map(header: Header) -> str | None:
     """Return what else than a frequency map the file is, or None if it may be one."""
     name = header.path.name.lower()
-    if header.columns[0].name.lower().replace("_", "-") in SOURCES:
+    if re.sub(r"_[iqu]$", "", header.columns[0].name.lower()).replace("_", "-") in SOURCES:
         return "it holds separated sources (cmbexplorer.load_result reads a saved result)"
-    if re.search(r"^com_(?!mask)|compmap|forered|wmap_ilc", name):
+    if re.search(r"^com_(?!mask)|compmap|forered|wmap_ilc|^(bp|cg)_[a-z]{2}", name):
         return "it is a foreground-cleaned or component map"
-    if re.search(r"mask(?!ed)", name) and not band_of_name(name):
+    if re.search(r"mask(?!ed)", name) and not preset_of_name(name):
         return f'it is a mask (a sky file uses it with the line mask = "{header.path.name}")'
+    holds_map = unclaimed_columns(header) or any(column_of(header, role) for role in "IQU")
+    if re.search(r"_(hmap|wcov)[_.]", name) or not holds_map:
+        return "it holds hits or noise (a sky file names it as a channel's hits or variance)"
     return None

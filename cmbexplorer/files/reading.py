@@ -3,38 +3,35 @@
 import math
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
-from cmbexplorer import checks
-from cmbexplorer.files import products, units
+from cmbexplorer.files import products, textfile
+from cmbexplorer.files.access import Access, ForbiddenError
+from cmbexplorer.files.findings import Ask, Findings
 from cmbexplorer.files.mapfile import Column, Header
-from cmbexplorer.files.skyfile import Entry, line, parse_coordinates, parse_ordering
-from cmbexplorer.sky.instruments import BANDS
-
-_TEMPERATURES = ("I_STOKES", "TEMPERATURE", "I", "T", "SIGNAL", "INTENSITY")
-_HITS = ("HITS", "N_OBS", "NOBS", "N_HITS", "NHITS")
-_VARIANCES = ("II_COV", "I_COV", "VARIANCE")
+from cmbexplorer.files.noise_source import NoiseFinder, NoiseSource
+from cmbexplorer.files.skyfile import (
+    Entry,
+    line,
+    parse_convention,
+    parse_coordinates,
+    parse_ordering,
+)
+from cmbexplorer.sky.bandpass import Bandpass
+from cmbexplorer.sky.preparation import presets, units
+from cmbexplorer.sky.preparation.beams import Beam
+from cmbexplorer.sky.preparation.presets import PRESETS
 
 
 @dataclass(frozen=True)
-class Noise:
-    """Where a map's noise comes from.
+class Field:
+    """The columns of "I" or of "QU", what takes each to mK_CMB and COSMO, and their noise."""
 
-    Attributes
-    ----------
-    sigma
-        In mK_CMB: of a pixel of mean weight if `relative`, and else of a pixel of weight 1.
-    column, is_variance
-        The column that gives the weights, if any: hits, or the inverse of a variance.
-    smoothed
-        The FWHM in arcmin of a kernel that has smoothed the map, and that `sigma` ignores.
-    """
-
-    sigma: float
-    relative: bool = True
-    column: Column | None = None
-    is_variance: bool = False
-    smoothed: float = 0.0
+    stokes: str
+    columns: tuple[Column, ...]
+    scales: tuple[float, ...] = (1.0,)
+    noise: NoiseSource | None = None
 
 
 @dataclass(frozen=True)
@@ -47,14 +44,14 @@ class Reading:
         What the user said, and what the file says.
     band, frequency, unit, fwhm, column, ordering, coordinates
         As in a sky file, from whichever source won.
-    noise
-        In words, where the noise comes from.
-    problem
-        Why the map cannot be loaded, and the cure; None if it can.
+    stokes, fields
+        What the file has of "IQU", and how to read as much of that as was asked for.
+    asks
+        Why the map cannot be loaded; none if it can.
     assumptions
         What was taken for granted, each as the end of a sentence about the channel.
-    values, to_mk, noise_model
-        The column to read, the worth of its unit in mK_CMB, and its noise.
+    table
+        What its part of a sky file is called.
     """
 
     entry: Entry
@@ -66,12 +63,12 @@ class Reading:
     column: str | None = None
     ordering: str | None = None
     coordinates: str | None = None
-    noise: str | None = None
-    problem: str | None = None
+    stokes: str = ""
+    asks: tuple[Ask, ...] = ()
     assumptions: tuple[str, ...] = field(default=(), repr=False)
-    values: Column | None = field(default=None, repr=False)
-    to_mk: float = field(default=1.0, repr=False)
-    noise_model: Noise | None = field(default=None, repr=False)
+    fields: tuple[Field, ...] = field(default=(), repr=False)
+    bandpass: Bandpass | None = field(default=None, repr=False)
+    table: str = field(default="[[channel]]", repr=False)
 
     @property
     def file(self) -> str:
@@ -82,8 +79,14 @@ class Reading:
     def label(self) -> str:
         """A name for people."""
         if self.band:
-            return BANDS[self.band].label
+            return PRESETS[self.band].label
         return f"{self.frequency:g} GHz" if self.frequency else self.file
+
+    @property
+    def problem(self) -> str | None:
+        """Why the map cannot be loaded, and the cure in a sky file; None if it can."""
+        advice = " ".join(ask.advice(self.table) for ask in self.asks)
+        return (f"{self.file}: {advice}" if self.header else advice) if advice else None
 
     @property
     def sigma(self) -> float | None:
@@ -91,118 +94,194 @@ class Reading:
         return self.entry.sigma
 
     @property
+    def noise_model(self) -> NoiseSource | None:
+        """The noise of the first field."""
+        return self.fields[0].noise if self.fields else None
+
+    @property
+    def noise(self) -> str | None:
+        """In words, where that comes from."""
+        return self.noise_model.words if self.noise_model else None
+
+    @property
+    def beam(self) -> Beam | None:
+        """The beam that the map has now."""
+        return None if self.fwhm is None else Beam(self.fwhm, presets.band_name(self.band))
+
+    @property
     def nside(self) -> int | None:
         """The nside of the file."""
         return self.header.nside if self.header else None
 
+    @property
+    def tables(self) -> list[Header]:
+        """Every table that loading reads for this map."""
+        patterns = [one.noise.pattern for one in self.fields if one.noise and one.noise.pattern]
+        return [self.header, *(pattern.table for pattern in patterns)] if self.header else []
 
-def read_channel(entry: Entry, header: Header) -> Reading:
-    """Return how to read a frequency map."""
-    reader = _Reader(entry, header, "[[channel]]")
+
+def unreadable(entry: Entry, error: ValueError) -> Reading:
+    """Return the reading of a map whose header cannot be read."""
+    return Reading(entry, asks=(Ask(None, str(error)),))
+
+
+def read_channel(
+    entry: Entry, header: Header, stokes: str, folder: Path, access: Access
+) -> Reading:
+    """Return how to read these Stokes parameters of a map. Names in `entry` start at `folder`."""
+    reader = _Reader(entry, header)
+    columns = reader.settle_columns(stokes)
     reader.settle_layout()
-    reader.settle_band()
+    reader.settle_band(folder, access)
     reader.settle_beam()
-    reader.settle_noise(reader.settle_unit())
-    return reader.reading()
+    fields = [reader.settle_field(*pair, folder, access) for pair in columns.items()]
+    if not fields and reader.found["stokes"]:  # it is left out, so nothing is asked of it
+        reader.findings = Findings()
+    return reader.reading(fields=tuple(fields))
 
 
 def read_mask(entry: Entry, header: Header) -> Reading:
     """Return how to read a mask."""
-    reader = _Reader(entry, header, "[mask] table")
+    reader = _Reader(entry, header)
+    column = reader.first_column() or header.columns[0]
     reader.settle_layout()
-    return reader.reading()
+    return reader.reading(column=column.name, fields=(Field("I", (column,)),), table="[mask] table")
 
 
 class _Reader:
-    """Gathers the fields of a `Reading`, and goes on past a problem so as to report them all."""
+    """Gathers the fields of a `Reading`."""
 
-    def __init__(self, entry: Entry, header: Header, table: str) -> None:
-        self.entry, self.header, self.table = entry, header, table
+    def __init__(self, entry: Entry, header: Header) -> None:
+        self.entry, self.header, self.findings = entry, header, Findings()
         self.found: dict[str, Any] = {}
-        self.problems: list[str] = []
-        self.assumptions: list[str] = []
 
-    def reading(self) -> Reading:
-        problem = f"{self.header.path.name}: {' '.join(self.problems)}" if self.problems else None
-        assumptions = tuple(self.assumptions)
+    def reading(self, **others: Any) -> Reading:
+        asks, assumptions = tuple(self.findings.asks), tuple(self.findings.assumptions)
         return Reading(
-            self.entry, self.header, problem=problem, assumptions=assumptions, **self.found
+            self.entry, self.header, asks=asks, assumptions=assumptions, **self.found, **others
         )
 
-    def ask(self, cause: str, key: str, example: str | float, others: str) -> None:
-        self.problems.append(
-            f"{cause}. Add the line {line(key, example)} ({others}) to its {self.table} in a "
-            "sky file."
-        )
+    def first_column(self) -> Column | None:
+        """Return the temperature, or whatever stands in its place."""
+        if self.entry.column is not None:
+            return self.findings.column(self.header, "column", self.entry.column)
+        if column := products.column_of(self.header, "I"):
+            return column
+        if products.column_of(self.header, "Q") and products.column_of(self.header, "U"):
+            return None
+        maps = products.unclaimed_columns(self.header)
+        if len(maps) > 1:
+            self.findings.assume(f"read the column {maps[0].name}, the first of several")
+        elif not maps:
+            cause = "None of its columns is named as a temperature"
+            self.findings.ask("column", cause, 0, "a name, or a number from 0")
+        return maps[0] if maps else None
 
-    def usual_column(self, names: tuple[str, ...]) -> Column | None:
-        columns = self.header.columns
-        return next((c for name in names for c in columns if c.name.upper() == name), None)
-
-    def named_column(self, key: str, wanted: str | int) -> Column | None:
-        columns = self.header.columns
-        for number, column in enumerate(columns):
-            if str(wanted).upper() in (column.name.upper(), str(number)):
-                return column
-        names = [column.name for column in columns]
-        self.problems.append(
-            f"{line(key, wanted)} is none of its columns, which are {', '.join(names)} (counted "
-            f"from 0).{checks.suggestion(wanted, names)}"
+    def settle_columns(self, stokes: str) -> dict[str, tuple[Column, ...]]:
+        """Return the columns of each field that is asked for and there."""
+        entry, header, unnamed = self.entry, self.header, products.unnamed_stokes(self.header)
+        q, u = (
+            self.findings.column(header, key, wanted)
+            if (wanted := getattr(entry, key)) is not None
+            else products.column_of(header, key[0].upper()) or (unnamed[place] if unnamed else None)
+            for place, key in enumerate(("q_column", "u_column"), 1)
         )
-        return None
+        if "Q" in stokes and q in unnamed and entry.q_column is None:
+            self.findings.assume("its three columns taken as I, Q and U")
+        first = self.first_column()
+        if first in (q, u) and entry.column is None:
+            first = None
+        there = {"I": (first,) if first else (), "QU": (q, u) if q and u else ()}
+        self.found["stokes"] = "".join(name for name, columns in there.items() if columns)
+        if self.findings.asks:
+            self.found["stokes"] = ""
+        self.found["column"] = first and first.name
+        return {name: columns for name, columns in there.items() if columns and name in stokes}
 
     def settle_layout(self) -> None:
-        entry, header = self.entry, self.header
-        if entry.column is not None:
-            values = self.named_column("column", entry.column)
-        elif not (values := self.usual_column(_TEMPERATURES)):
-            maps = [c for c in header.columns if c.name.upper() not in _HITS + _VARIANCES]
-            values = (maps or header.columns)[0]
-            if len(maps) > 1:
-                self.assumptions.append(f"read the column {values.name}, the first of several")
-        self.found |= {"values": values, "column": values and values.name}
+        entry, header, findings = self.entry, self.header, self.findings
+        if header.index and header.card("INDXSCHM")[0].upper() != "EXPLICIT":
+            findings.assume(f"the column {header.index.name} taken as the pixels' numbers")
 
         written = header.card("ORDERING", "ORDER")[0]
         self.found["ordering"] = entry.ordering or parse_ordering(written)
+        findings.overruled("ordering", entry.ordering, parse_ordering(written))
         if not self.found["ordering"]:
-            self.ask(_unknown("ordering", written), "ordering", "RING", 'or "NESTED"')
+            findings.ask("ordering", _unknown("ordering", written), "RING", 'or "NESTED"')
 
         written = header.card("COORDSYS", "SKYCOORD", "COORD")[0]
         coordinates = entry.coordinates or parse_coordinates(written)
+        findings.overruled("coordinate system", entry.coordinates, parse_coordinates(written))
         if not coordinates and written.lower() in ("", "unknown", "none"):
             coordinates = "galactic"
-            self.assumptions.append("no coordinate system is stated, so taken as Galactic")
+            findings.assume("no coordinate system is stated, so taken as Galactic")
+            hint = re.search(r"(?<![a-z])(equ|ecl|cel)(atorial|iptic|estial)?(?![a-z])", self._name)
+            if hint:
+                cure = line("coordinates", parse_coordinates(hint[1]) or "")
+                findings.assume(f"its name suggests otherwise: if so, give {cure} in a sky file")
         elif not coordinates:
             cause = _unknown("coordinate system", written)
-            self.ask(cause, "coordinates", "galactic", 'or "equatorial" or "ecliptic"')
+            findings.ask("coordinates", cause, "galactic", 'or "equatorial" or "ecliptic"')
         self.found["coordinates"] = coordinates
 
-    def settle_band(self) -> None:
-        recognised = products.band_of(self.header)
-        band = self.entry.band or recognised
+    @property
+    def _name(self) -> str:
+        return self.header.path.name.lower()
+
+    def settle_band(self, folder: Path, access: Access) -> None:
+        entry, findings = self.entry, self.findings
+        recognised = products.preset_of(self.header)
+        is_same = entry.band in (None, presets.band_name(recognised))
+        band = recognised if is_same else entry.band
         written, has_unit = products.frequency_of(self.header)
-        if recognised not in (None, band):
-            self.assumptions.append(f"read as the sky file says, though it looks like {recognised}")
+        if recognised and presets.band_name(recognised) != presets.band_name(band):
+            findings.assume(f"read as the sky file says, though it looks like {recognised}")
             written = None
-        if band and products.is_name_of(band, written):
+        if band and (products.is_name_of(band, written) or products.is_commander(self.header)):
             written = None
-        frequency = self.entry.frequency or written or (band and BANDS[band].frequency)
-        if not frequency:
-            others = f"in GHz; or a preset such as {line('band', 'planck-100')}"
-            self.ask("Neither its header nor its name gives a frequency", "frequency", 100, others)
-        elif written and not self.entry.frequency and not has_unit:
-            self.assumptions.append("the header's frequency has no unit, so taken as GHz")
-        self.found |= {"band": band, "frequency": frequency}
+        findings.overruled("frequency in GHz", entry.frequency, written)
+        frequency = entry.frequency or written
+        if written and not entry.frequency and not has_unit:
+            findings.assume("the header's frequency has no unit, so taken as GHz")
+        if not (frequency or band) and (frequency := products.frequency_of_name(self._name)):
+            findings.assume("its frequency is taken from its name")
+
+        bandpass = self._bandpass(band, frequency, folder, access)
+        if not bandpass and not entry.bandpass:
+            hint = f"in GHz; or a preset such as {line('band', 'planck-100')}"
+            findings.ask(
+                "frequency", "Neither its header nor its name gives a frequency", 100, hint
+            )
+        frequency = bandpass.frequency if bandpass else frequency
+        self.found |= {"band": band, "frequency": frequency, "bandpass": bandpass}
+
+    def _bandpass(
+        self, band: str | None, frequency: float | None, folder: Path, access: Access
+    ) -> Bandpass | None:
+        entry, rows = self.entry, self.entry.bandpass
+        try:
+            if isinstance(rows, str):
+                rows = textfile.read_bandpass(access.locate(rows, folder), access)
+            table = ([row[0] for row in rows], [row[1] for row in rows]) if rows else None
+            facts, weighting = PRESETS.get(band or ""), entry.weighting or "intensity"
+            return presets.bandpass_of(facts, frequency, table, entry.bandwidth, weighting)
+        except ForbiddenError:
+            raise
+        except ValueError as error:
+            name = f" {entry.bandpass}" if isinstance(entry.bandpass, str) else ""
+            key = "bandpass" if entry.bandpass else "bandwidth"
+            self.findings.ask(key, f"In its {key}{name}: {error}")
+            return None
 
     def settle_beam(self) -> None:
         fwhm, band = self.entry.fwhm, self.found["band"]
         written, comment = self.header.card("FWHM")
         if fwhm is None and written:
             fwhm = self.header_beam(written, comment)
-        if fwhm is None and re.search(r"wmap_band_smth_", self.header.path.name.lower()):
+        if fwhm is None and re.search(r"wmap_(band_)?smth_", self._name):
             fwhm = 60.0
-            self.assumptions.append("taken to have a 60′ beam, as WMAP's smoothed maps do")
-        self.found["fwhm"] = BANDS[band].fwhm if fwhm is None and band else fwhm
+            self.findings.assume("taken to have a 60′ beam, as WMAP's smoothed maps do")
+        self.found["fwhm"] = PRESETS[band].fwhm if fwhm is None and band else fwhm
 
     def header_beam(self, written: str, comment: str) -> float | None:
         number = re.match(r"\d*\.?\d+(?:e[+-]?\d+)?", written.lower())
@@ -211,92 +290,61 @@ class _Reader:
             return None  # what HEALPix's tools write when they have not smoothed
         if number and (unit or float(number[0]) > 20):
             if not unit:
-                self.assumptions.append("the header's FWHM has no unit, so taken as arcmin")
+                self.findings.assume("the header's FWHM has no unit, so taken as arcmin")
             arcmin = {"arcmin": 1, "arcsec": 1 / 60, "deg": 60, "rad": 10800 / math.pi}
             fwhm = float(number[0]) * arcmin[unit[0] if unit else "arcmin"]
             if fwhm <= 10800:
                 return fwhm
-        self.ask(f"The unit of its header's FWHM = {written} is unclear", "fwhm", 60, "in arcmin")
+        cause = f"The unit of its header's FWHM = {written} is unclear"
+        self.findings.ask("fwhm", cause, 60, "in arcmin")
         return None
 
-    def settle_unit(self) -> units.Unit | None:
-        values, frequency = self.found["values"], self.found["frequency"]
-        if not values:
-            return None
-        written = self.entry.unit or values.unit or self.header.card("BUNIT", "TUNIT", "UNITS")[0]
-        unit = units.parse_unit(written)
+    def settle_field(
+        self, stokes: str, columns: tuple[Column, ...], folder: Path, access: Access
+    ) -> Field:
+        found = [self.settle_unit(column) for column in columns]
+        scales = [self.worth(unit) for unit in found]
+        if stokes == "QU" and self.settle_convention() == "IAU":
+            scales[1] *= -1
+            self.findings.assume("turned from IAU's convention to COSMO, which changes U's sign")
+        noise = NoiseFinder(
+            self.entry, self.header, folder, access, self.findings,
+            PRESETS.get(self.found["band"]), columns[0], found[0], self.worth, stokes == "QU",
+        ).find()  # fmt: skip
+        return Field(stokes, columns, tuple(scales), noise)
+
+    def settle_unit(self, column: Column) -> units.Unit | None:
+        first = self.header.columns[0].unit if self.found["stokes"] == "IQU" else ""
+        written = column.unit or self.header.card("BUNIT", "TUNIT", "UNITS")[0] or first
+        stated, given = units.parse_unit(written), units.parse_unit(self.entry.unit or "")
+        unit = given or stated
         if not unit:
-            self.ask(_unknown("unit", written), "unit", "mK_CMB", f"one of {units.EXAMPLES}")
+            hint = f"one of {units.EXAMPLES}"
+            self.findings.ask("unit", _unknown("unit", written), "mK_CMB", hint)
             return None
-        band = BANDS.get(self.found["band"])
-        if unit.is_intensity and not (band and band.mjy_per_kelvin):
-            self.assumptions.append(
-                f"converted from {unit} at one frequency, as no bandpass is known (a Planck HFI "
-                "map needs its band)"
-            )
-        elif not unit.is_intensity and not unit.kind:
-            self.assumptions.append(f"{unit} taken as thermodynamic ({unit}_CMB, not {unit}_RJ)")
-        self.found["unit"] = str(unit)
-        if frequency:
-            self.found["to_mk"] = unit.in_mk_cmb(frequency, band)
+        if given and stated and not stated.allows(given):
+            self.findings.overruled("unit", given, stated)
+        if bandpass := self.found["bandpass"]:
+            self.findings.assume(*unit.doubts(bandpass))
+        if (worth := self.worth(unit)) != 1:
+            self.findings.assume(f"converted from {unit} to mK_CMB, times {worth:.6g}")
+        self.found.setdefault("unit", str(unit))
         return unit
 
-    def noise_column(self, key: str, usual: tuple[str, ...]) -> Column | None:
-        if wanted := getattr(self.entry, key):
-            return None if wanted.lower() == "none" else self.named_column(key, wanted)
-        # The usual columns describe the temperature, and not whichever other map was asked for.
-        is_temperature = self.usual_column(_TEMPERATURES) in (None, self.found["values"])
-        return self.usual_column(usual) if is_temperature else None
+    def worth(self, unit: units.Unit | None) -> float:
+        """Return a unit in mK_CMB; 1 where that cannot be known, which is reported already."""
+        bandpass = self.found["bandpass"]
+        return unit.in_mk_cmb(bandpass, PRESETS.get(self.found["band"])) if unit and bandpass else 1
 
-    def settle_noise(self, unit: units.Unit | None) -> None:
-        entry, band = self.entry, BANDS.get(self.found["band"])
-        hits, variance = self.noise_column("hits", _HITS), self.noise_column("variance", _VARIANCES)
-        if hits and entry.hits and not entry.variance:
-            variance = None
-        column = variance or hits
-        varying = f", varying as the column {column.name}" if column else ""
-        if entry.sigma is not None:
-            noise = Noise(entry.sigma * self.found.get("to_mk", 1), True, column, bool(variance))
-            source = f"the given sigma{varying}"
-        elif variance:
-            noise = Noise(self.variance_scale(variance, unit), False, variance, True)
-            source = f"the column {variance.name}"
-        elif band:
-            smoothed = math.sqrt(max(self.found["fwhm"] ** 2 - band.fwhm**2, 0))
-            if hits and band.sigma_per_hit:
-                noise = Noise(band.sigma_per_hit, False, hits, smoothed=smoothed)
-                source = f"the band's σ0 and the column {hits.name}"
-            else:
-                level = self.header.nside.bit_length() - 1
-                noise = Noise(band.sigma(level), True, hits, smoothed=smoothed)
-                source = f"the mission's mean depth (a preset){varying}"
-        else:
-            others = "the noise of one pixel, in the map's unit"
-            self.ask(
-                "It has no variance column and no band to give its noise", "sigma", 0.01, others
-            )
-            return
-        if noise.column or entry.sigma is None:
-            self.assumptions.append(f"noise from {source}")
-        self.found |= {"noise": source, "noise_model": noise}
-
-    def variance_scale(self, variance: Column, unit: units.Unit | None) -> float:
-        """Return the worth in mK_CMB of the root of the variance's unit."""
-        frequency = self.found["frequency"]
-        if not unit or not frequency:
-            return 1.0  # a problem is reported already
-        root = units.parse_squared_unit(variance.unit)
-        written = units.parse_unit(self.found["values"].unit)
-        # A sky file that corrects the map's unit corrects that of a variance which followed it.
-        if variance.unit.lower() in ("", "unknown") or (root and root == written):
-            return self.found["to_mk"]
-        if not root:
-            cause = f"The unit {variance.unit!r} of its column {variance.name} is no known square"
-            self.ask(cause, "sigma", 0.01, "the noise of one pixel, in the map's unit")
-            return 1.0
-        if not root.kind and not root.is_intensity:
-            root = units.Unit(root.base, unit.kind)
-        return root.in_mk_cmb(frequency, BANDS.get(self.found["band"]))
+    def settle_convention(self) -> str | None:
+        written = self.header.card("POLCCONV", "POLCONV", "POL_CONV")[0]
+        self.findings.overruled("POLCCONV", self.entry.polcconv, parse_convention(written))
+        convention = self.entry.polcconv or parse_convention(written)
+        if not convention and written.lower() in ("", "unknown", "none"):
+            self.findings.assume("no POLCCONV is stated, so Q and U are taken as COSMO")
+        elif not convention:
+            self.findings.ask("polcconv", _unknown("POLCCONV", written), "COSMO", 'or "IAU"')
+        return convention
 
 
 def _unknown(what: str, written: str) -> str:

@@ -1,24 +1,27 @@
 """Sky files: the TOML that lists a sky's maps, and says what their headers do not."""
 
-import codecs
+import json
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from pathlib import Path, PurePath
 from typing import Any
 
 from cmbexplorer import checks
-from cmbexplorer.files import units
+from cmbexplorer.files import textfile
 from cmbexplorer.files.access import Access
-from cmbexplorer.sky.instruments import BANDS
+from cmbexplorer.files.products import is_fits
+from cmbexplorer.sky.bandpass import WEIGHTINGS
 from cmbexplorer.sky.model import MAX_FREQUENCY
+from cmbexplorer.sky.preparation import presets, units
 from cmbexplorer.sphere.healpix import COORDINATES
 
-FORMAT = 1
+FORMAT = 2
 ORDERINGS = ("RING", "NESTED")
-_MAX_BYTES = 2**20
+CONVENTIONS = ("COSMO", "IAU")
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,37 @@ class Entry:
     coordinates: str | None = None
     hits: str | None = None
     variance: str | None = None
+    # Format 2
+    bandpass: str | textfile.Table | None = None
+    bandwidth: float | None = None
+    weighting: str | None = None
+    dipole: bool | None = None
+    q_column: str | int | None = None
+    u_column: str | int | None = None
+    sigma_p: float | None = None
+    polcconv: str | None = None
+
+    @property
+    def format(self) -> int:
+        """The oldest format that can say all of this."""
+        values = list(vars(self).values())
+        has_new_keys = any(
+            value is not None for value in values[list(vars(self)).index("bandpass") :]
+        )
+        has_new_band = self.band and not re.fullmatch(r"wmap-\D+|planck-\d+", self.band)
+        return 2 if has_new_keys or has_new_band or self.other_files else 1
+
+    @property
+    def other_files(self) -> dict[str, str]:
+        """The files that are named besides the map, by their keys."""
+        named = {key: getattr(self, key) or "" for key in ("hits", "variance")}
+        files = {key: name for key, name in named.items() if is_fits(PurePath(name))}
+        return files | ({"bandpass": self.bandpass} if isinstance(self.bandpass, str) else {})
+
+    def renamed(self, rename: Callable[[str], str]) -> "Entry":
+        """Return a copy with another name for each file."""
+        names: dict[str, Any] = {"file": self.file, **self.other_files}
+        return replace(self, **{key: rename(name) for key, name in names.items()})  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -46,23 +80,24 @@ class SkyFile:
     channels: tuple[Entry, ...]
     mask: Entry | None = None
 
-    def to_toml(self) -> str:
-        """Return the text that reads back as this."""
-        head = {"format": FORMAT, "name": self.name}
-        tables = [("", head), *([("[mask]\n", asdict(self.mask))] if self.mask else [])]
-        tables += [("[[channel]]\n", asdict(entry)) for entry in self.channels]
+    def to_toml(self, comments: Sequence[str] = ()) -> str:
+        """Return the text that reads back as this, with lines of comment to end each channel."""
+        head = {"format": max((one.format for one in self.channels), default=1), "name": self.name}
+        tables = [("", head, ""), *([("[mask]\n", vars(self.mask), "")] if self.mask else [])]
+        for entry, comment in zip_longest(self.channels, comments):
+            tables.append(("[[channel]]\n", vars(entry), comment or ""))
         return "\n".join(
-            title + "".join(f"{line(key, v)}\n" for key, v in table.items() if v is not None)
-            for title, table in tables
+            title + "".join(f"{line(k, v)}\n" for k, v in table.items() if v is not None) + comment
+            for title, table, comment in tables
         )
 
 
-def line(key: str, value: str | float) -> str:
+def line(key: str, value: str | float | textfile.Table) -> str:
     """Return the line of a sky file that gives `key` this value."""
     if not isinstance(value, str):
-        return f"{key} = {value}"
+        return f"{key} = {json.dumps(value)}"
     # Only \u escapes are safe: any other backslash in a path is read as a Windows separator.
-    escaped = re.sub(r'["\\\x00-\x1f\x7f]', lambda match: rf"\u{ord(match[0]):04x}", value)
+    escaped = re.sub(r'["\\\x00-\x1f\x7f\ufffd]', lambda match: rf"\u{ord(match[0]):04x}", value)
     return f'{key} = "{escaped}"'
 
 
@@ -81,6 +116,12 @@ def parse_coordinates(text: str) -> str | None:
     }
     word = text.strip(" '\"").lower()
     return next((name for name, form in spellings.items() if re.fullmatch(form, word)), None)
+
+
+def parse_convention(text: str) -> str | None:
+    """Return which of `CONVENTIONS` for Q and U a header or a person means, or None."""
+    word = text.strip(" '\"").upper().replace("HEALPIX", "COSMO")
+    return next((name for name in CONVENTIONS if word.startswith(name)), None)
 
 
 def read_sky_file(path: Path, access: Access) -> SkyFile:
@@ -105,7 +146,7 @@ def read_sky_file(path: Path, access: Access) -> SkyFile:
 def has_channels(path: Path, access: Access) -> bool:
     """Whether a TOML file is meant as a sky file, sound or not."""
     with access.open(path) as file:
-        return b"channel" in file.read(_MAX_BYTES).replace(b"\0", b"").lower()
+        return b"channel" in file.read(textfile.MAX_BYTES).replace(b"\0", b"").lower()
 
 
 def checked_values(table: Mapping[str, Any], keys: Iterable[str] | None = None) -> dict[str, Any]:
@@ -121,6 +162,8 @@ def _entry(place: str, table: object, keys: Iterable[str]) -> Entry:
         values = checked_values(table if isinstance(table, dict) else {}, keys)
         if "file" not in values:
             raise ValueError('no file is named. Add the line file = "...".')
+        if "bandpass" in values and "bandwidth" in values:
+            raise ValueError("it has both a bandpass and a bandwidth: keep one.")
     except ValueError as error:
         raise ValueError(f"{place}: {error}") from None
     return Entry(**values)
@@ -139,11 +182,10 @@ def _lower_keys(table: Mapping[str, Any], known: Iterable[str]) -> dict[str, Any
 
 
 def _document(path: Path, access: Access) -> dict[str, Any]:
-    with access.open(path) as file:
-        data = file.read(_MAX_BYTES + 1)
-    if len(data) > _MAX_BYTES:
-        raise ValueError("it is over 1 MB, so it is neither a sky file nor a FITS map.")
-    lines = [_mend(text) for text in re.split(r"\r*\n|\r", _decode(data))]
+    lines = [_mend(text) for text in textfile.read_lines(path, access)]
+    for number, text in enumerate(lines, 1):
+        if "\ufffd" in text and not text.startswith("#"):
+            raise ValueError(f"line {number} is not Unicode text. Save the file as UTF-8.")
     try:
         return tomllib.loads("\n".join(lines))
     except RecursionError:
@@ -157,28 +199,14 @@ def _document(path: Path, access: Access) -> dict[str, Any]:
         ) from None
 
 
-def _decode(data: bytes) -> str:
-    marks = {
-        "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-        "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    }
-    encoding = next((name for name, mark in marks.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        return data.decode(encoding).replace("\ufeff", "").rstrip("\x1a\0")
-    except UnicodeDecodeError as error:
-        number = data[: error.start].count(b"\n") + 1
-        raise ValueError(f"line {number} is not Unicode text. Save the file as UTF-8.") from None
-
-
 def _mend(text: str) -> str:
     """Return a line as TOML needs it, where what was typed can mean one thing only."""
     # Text copied from a web page has no-break spaces around its keys and values.
     text = re.sub(r"^(\w+)\s*=\s*", r"\1 = ", text.strip())
+    text = re.sub(r"(?i)^(dipole = )(true|false)\b", lambda match: match[0].lower(), text)
     if text.startswith("["):
         return text.lower()  # so that [[Channel]] and [[channel]] are one list
-    if path := re.match(r'(?i)((?:file|mask)\s*=\s*")([^"]*)(".*)', text):
+    if path := re.match(r'(?i)((?:file|mask|bandpass|hits|variance)\s*=\s*")([^"]*)(".*)', text):
         # TOML would read the \n of maps\new.fits as a newline.
         return path[1] + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", path[2]) + path[3]
     return text
@@ -197,12 +225,24 @@ def _number(key: str, value: object, low: float, high: float) -> float:
     return checks.number(key, checks.positive(key, value) if low else value, low, high)
 
 
-def _band(key: str, value: object) -> str:
-    def plain(name: str) -> str:
-        return re.sub(r"[\s_–-]+0*|ghz$", "", name.lower())
+def _path(key: str, value: object) -> str:
+    return _text(key, value).replace("\\", "/")
 
-    typed = _text(key, value)
-    return checks.choice(key, next((b for b in BANDS if plain(b) == plain(typed)), typed), BANDS)
+
+def _column(key: str, value: object) -> str | int:
+    return _text(key, value) if isinstance(value, str) else checks.integer(key, value)
+
+
+def _bandpass(key: str, value: object) -> str | textfile.Table:
+    if isinstance(value, str):
+        return _path(key, value)
+    rows = value if isinstance(value, list | tuple) else []
+    if len(rows) < 2 or not all(isinstance(row, list | tuple) and len(row) == 2 for row in rows):
+        raise ValueError(
+            f"{key} must name a file, or list pairs of GHz and transmission, as in "
+            "[[85, 0], [90, 1], [110, 1], [115, 0]]. A width goes under the key bandwidth."
+        )
+    return tuple((checks.number(key, nu), checks.number(key, passed)) for nu, passed in rows)
 
 
 def _unit(key: str, value: object) -> str:
@@ -212,15 +252,25 @@ def _unit(key: str, value: object) -> str:
 
 
 _CHECKS: dict[str, Callable[[str, Any], object]] = {
-    "file": lambda key, value: _text(key, value).replace("\\", "/"),
-    "band": _band,
+    "file": _path,
+    "band": lambda key, value: presets.checked_preset(key, _text(key, value)),
     "frequency": lambda key, value: _number("frequency (in GHz)", value, 1e-3, MAX_FREQUENCY),
     "unit": _unit,
     "sigma": lambda key, value: _number(key, value, 1e-30, 1e30),
     "fwhm": lambda key, value: _number("fwhm (in arcmin)", value, 0, 10800),
-    "column": lambda key, v: _text(key, v) if isinstance(v, str) else checks.integer(key, v),
+    "column": _column,
     "ordering": lambda key, v: checks.choice(key, parse_ordering(str(v)) or v, ORDERINGS),
     "coordinates": lambda key, v: checks.choice(key, parse_coordinates(str(v)) or v, COORDINATES),
-    "hits": _text,
-    "variance": _text,
+    "hits": _path,
+    "variance": _path,
+    "bandpass": _bandpass,
+    "bandwidth": lambda key, value: _number("bandwidth (in GHz)", value, 0, MAX_FREQUENCY),
+    "weighting": lambda key, value: checks.choice(key, _text(key, value).lower(), WEIGHTINGS),
+    "dipole": lambda key, v: checks.flag(
+        key, {"true": True, "false": False}.get(str(v).lower(), v)
+    ),
+    "q_column": _column,
+    "u_column": _column,
+    "sigma_p": lambda key, value: _number(key, value, 1e-30, 1e30),
+    "polcconv": lambda key, v: checks.choice(key, parse_convention(str(v)) or v, CONVENTIONS),
 }

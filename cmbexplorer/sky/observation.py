@@ -11,12 +11,15 @@ from numpy.typing import ArrayLike
 
 from cmbexplorer import checks
 from cmbexplorer.sky.bandpass import Bandpass
-from cmbexplorer.sky.model import checked_frequencies
-from cmbexplorer.sky.preparation.arrays import read_arrays
+from cmbexplorer.sky.model import Bands, bandpasses_of
+from cmbexplorer.sky.preparation.arrays import ArrayReader, stated_channels
+from cmbexplorer.sky.preparation.beams import Beam
 from cmbexplorer.sky.preparation.noise import Noise
+from cmbexplorer.sky.preparation.remarks import grouped_notes
 from cmbexplorer.sphere import healpix, resampling
 
 STOKES = ("I", "QU", "IQU")
+UNPOLARISED = "it has no Q and U"
 
 
 @dataclass(frozen=True)
@@ -58,9 +61,10 @@ class Observation:
     ----------
     maps
         (channels, pixels), or (channels, 2 or 3, pixels) with Q and U in HEALPix's COSMO
-        convention. A pixel that is NaN or UNSEEN is missing from that channel.
+        convention. A pixel that is NaN, masked or a fill value is missing from that channel.
+        Here and below, an astropy Quantity is converted.
     frequencies
-        (channels,), in GHz.
+        (channels,), in GHz. None takes them from `bands`.
     sigma
         Noise in mK_CMB: (channels,) or (channels, pixels), or with a Stokes axis second. The
         variance is sigma**2 / hits.
@@ -72,6 +76,13 @@ class Observation:
         Whether these arrays are NESTED. The maps of the observation and its results then are too.
     stokes
         "I", "QU" or "IQU".
+    fwhm
+        Each channel's beam in arcmin, by default its band's. All are smoothed to the widest.
+    bands, bandwidths
+        For each channel a preset's name, a pair of arrays (GHz, transmission) or None; and the
+        width in GHz of a top-hat band, or None.
+    dipole
+        Whether the maps hold the solar dipole, which is then removed. None looks in each map.
 
     Attributes
     ----------
@@ -84,8 +95,8 @@ class Observation:
         The sources that made a simulated sky, by name; None for any other.
     name, channels
         A title, and a `Channel` for each map.
-    fwhm
-        The beam that the channels share, in arcmin; 0 if there is none, or it is not known.
+    fwhm, beam_band
+        The beam that the channels share, in arcmin, or 0; and the band that set it, if any.
     notes, passed_over
         Sentences on what was assumed and done, and each file that was left out, as (name, reason).
     origin
@@ -95,30 +106,39 @@ class Observation:
     def __init__(
         self,
         maps: ArrayLike,
-        frequencies: ArrayLike,
+        frequencies: ArrayLike | None,
         sigma: ArrayLike,
         hits: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         nest: bool = False,
         *,
         stokes: str = "I",
+        fwhm: ArrayLike | None = None,
+        bands: Sequence[Any] | None = None,
+        bandwidths: ArrayLike | None = None,
+        dipole: bool | None = None,
     ) -> None:
         nest, stokes = checks.flag("nest", nest), checks.choice("stokes", stokes, STOKES)
-        frequencies = checked_frequencies(frequencies)
-        faces, noises, notes = read_arrays(maps, len(frequencies), sigma, hits, mask, nest, stokes)
-        self._hold(faces, frequencies, noises, nest)
-        self.notes += tuple(notes)
+        dipole = None if dipole is None else checks.flag("dipole", dipole)
+        stated = stated_channels(frequencies, fwhm, bands, bandwidths)
+        reader = ArrayReader(stated, stokes, nest)
+        faces, noises = reader.read(maps, sigma, hits, mask, dipole)
+        facts = [{"label": one.label, **reader.common.facts(one.beam)} for one in stated]
+        self._hold(faces, [one.bandpass for one in stated], noises, nest, facts)
+        self.fwhm, self.beam_band = reader.common.beam.fwhm, reader.common.beam.band
+        self.notes = grouped_notes(reader.remarks, [one.label for one in stated])
 
     @classmethod
     def from_faces(
         cls,
         faces: np.ndarray,
-        frequencies: ArrayLike,
+        frequencies: Bands,
         precision: np.ndarray,
         weights: np.ndarray | None = None,
         *,
         polarisation: tuple[np.ndarray, np.ndarray | None] | None = None,
         bandpasses: Sequence[Bandpass] | None = None,
+        facts: Sequence[Mapping[str, Any]] | None = None,
         nest: bool = False,
     ) -> "Observation":
         """Wrap arrays that already have the form of the attributes, without a copy. Internal.
@@ -128,38 +148,39 @@ class Observation:
         """
         noises = [Noise(precision, weights), *([Noise(*polarisation)] if polarisation else [])]
         obs = cls.__new__(cls)
-        obs._hold(faces, checked_frequencies(frequencies), noises, nest, bandpasses)
+        obs._hold(faces, bandpasses_of(bandpasses or frequencies), noises, nest, facts)
         return obs
 
     def _hold(
         self,
         faces: np.ndarray,
-        frequencies: np.ndarray,
+        bandpasses: Sequence[Bandpass],
         noises: list[Noise],
         nest: bool,
-        bandpasses: Sequence[Bandpass] | None = None,
+        facts: Sequence[Mapping[str, Any]] | None,
     ) -> None:
-        self.faces, self.frequencies, self.nest = faces, frequencies, nest
+        self.faces, self.bandpasses, self.nest = faces, tuple(bandpasses), nest
+        self.frequencies = np.array([bandpass.frequency for bandpass in bandpasses])
         self.stokes = "I" if faces.ndim == 4 else STOKES[faces.shape[1] - 1]
-        self.bandpasses = tuple(bandpasses or map(Bandpass.single, frequencies))
         self.level = faces.shape[-1].bit_length() - 1
         self.name = "Sky"
         self.truth: healpix.NamedMaps | None = None
         self.fwhm = 0.0
+        self.beam_band: str | None = None
         self.notes: tuple[str, ...] = ()
         self.passed_over: tuple[tuple[str, str], ...] = ()
         self.origin: dict[str, Any] = {"kind": "arrays"}
-        self.label_channels([{"label": f"{nu:g} GHz"} for nu in frequencies])
+        self.label_channels(facts or [{"label": f"{nu:g} GHz"} for nu in self.frequencies])
         self.polarised = np.zeros(len(faces), bool)
         if self.stokes != "I":
             self.polarised = noises[-1].has_data
             if not self.polarised.any():
-                raise ValueError('No channel has any pixel of Q and U: use stokes="I".')
+                raise ValueError('No pixel is left of Q and U: mask less, or use stokes="I".')
             noises = [*noises[:-1], noises[-1].of_channels(self.polarised)]
         self._noises = [noise.simplest() for noise in noises]
         if self.stokes == "QU" and not self.polarised.all():
-            left_out = [f"{nu:g} GHz" for nu in frequencies[~self.polarised]]
-            self.passed_over = tuple((label, "it has no Q and U") for label in left_out)
+            left_out = compress(self._facts, ~self.polarised)
+            self.passed_over = tuple((f.get("file", f["label"]), UNPOLARISED) for f in left_out)
             self.faces = faces[self.polarised]
             self._keep_channels(self.polarised)
 
@@ -231,6 +252,10 @@ class Observation:
             Channel(frequency=float(nu), sigma=float(sigma), **facts)
             for nu, sigma, facts in columns
         )
+
+    def beam(self, lmax: int) -> np.ndarray:
+        """Return b_ℓ of the beam that the channels share."""
+        return Beam(self.fwhm, self.beam_band).window(lmax)
 
     @property
     def nbytes(self) -> int:

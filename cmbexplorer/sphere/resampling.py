@@ -4,66 +4,90 @@ A map here is (12, n, n), or (2, 12, n, n) for Q and U, which are treated as a s
 """
 
 import math
+from collections.abc import Callable
 
 import ducc0
 import numpy as np
+from scipy import ndimage
 from scipy.fft import dctn, idctn
 from scipy.spatial.transform import Rotation
 
 from cmbexplorer.progress import Monitor
-from cmbexplorer.sphere import harmonics, healpix
+from cmbexplorer.sphere import harmonics, healpix, spin
 from cmbexplorer.threads import thread_count
+
+Kernel = Callable[[int], np.ndarray]  # gives its window up to an lmax
 
 _MAX_DEGREE = 4096
 _SMALLEST_WINDOW = 1e-5  # scales that a kernel damps more than this are not transformed
 
 
-def transform(faces: np.ndarray, fwhm: float, coordinates: str, monitor: Monitor) -> None:
-    """Smooth faces by a Gaussian of `fwhm` arcmin, and turn them to Galactic coordinates.
+def transform(faces: np.ndarray, kernel: Kernel | None, coordinates: str, monitor: Monitor) -> None:
+    """Smooth a map by a kernel, if there is one, and turn it to Galactic coordinates.
 
     `faces` is overwritten. NaN pixels stay NaN, and take their neighbours' mean meanwhile, so that
     nothing sags beside them. What the harmonics cannot hold, near the pixel scale, is carried over
     from the nearest pixel and damped as the last harmonic is. So a kernel narrower than a pixel
     causes no ringing.
     """
-    if not fwhm and coordinates == "galactic":
+    if not kernel and coordinates == "galactic":
         return
     n = faces.shape[-1]
-    missing = np.isnan(faces)
-    _fill(faces)
-    window = harmonics.beam_window(fwhm, min(3 * n - 1, _MAX_DEGREE))
-    window = window[window >= _SMALLEST_WINDOW]
-    lmax = len(window) - 1
+    planes = faces[None] if faces.ndim == 3 else faces
+    missing = np.isnan(planes).any(axis=0)
+    for plane in planes:
+        _fill(plane)
+    finest = min(3 * n - 1, _MAX_DEGREE)
+    window = kernel(finest) if kernel else np.ones(finest + 1)
+    lmax = max(int(np.flatnonzero(window >= _SMALLEST_WINDOW)[-1]), 2)
     tolerance = 1e-6 if n <= 512 else 1e-4
     alm = harmonics.analyse(faces, lmax, tolerance=tolerance, monitor=monitor)
     rest = None
-    if window[-1] > 10 * _SMALLEST_WINDOW and lmax == min(3 * n - 1, _MAX_DEGREE):
+    if window[-1] > 10 * _SMALLEST_WINDOW:
         rest = faces - harmonics.synthesise(alm, lmax, n, monitor=monitor)
         rest = turn_pixels(rest, coordinates, monitor)
         rest *= window[-1]
     alm *= window[harmonics.degrees(lmax)]
     if coordinates != "galactic":
-        monitor.check()
         psi, theta, phi = Rotation.from_matrix(healpix.rotation(coordinates)).as_euler("zyz")
-        alm = ducc0.sht.rotate_alm(alm, lmax, psi, theta, phi, nthreads=thread_count())
+        for row in np.atleast_2d(alm):  # E and B each turn as a scalar does
+            monitor.check()
+            row[:] = ducc0.sht.rotate_alm(row, lmax, psi, theta, phi, nthreads=thread_count())
     faces[:] = harmonics.synthesise(alm, lmax, n, monitor=monitor)
     if rest is not None:
         faces += rest
     if missing.any():
-        faces[turn_pixels(missing, coordinates, monitor)] = np.nan
+        faces[..., turn_pixels(missing, coordinates, monitor)] = np.nan
+
+
+def leak(missing: np.ndarray, kernel: Kernel, monitor: Monitor) -> np.ndarray | None:
+    """Return the share of each smoothed pixel that comes from gaps; None if there are none.
+
+    A gap under three pixels across does not count, as its neighbours fill it well.
+    """
+    gaps = np.array([ndimage.grey_opening(face, size=3, mode="nearest") for face in missing])
+    if not gaps.any():
+        return None
+    share = gaps.astype(np.float64 if gaps.shape[-1] <= 512 else np.float32)
+    transform(share, kernel, "galactic", monitor)
+    return np.abs(share, out=share)
 
 
 def turn_pixels(faces: np.ndarray, coordinates: str, monitor: Monitor) -> np.ndarray:
-    """Return faces in Galactic coordinates, each pixel taken from the nearest of the original."""
+    """Return a map in Galactic coordinates, each pixel taken from the nearest of the original."""
     if coordinates == "galactic":
         return faces
-    n, back = faces.shape[-1], healpix.rotation(coordinates).T
-    out = np.empty_like(faces)
+    n, rotation = faces.shape[-1], healpix.rotation(coordinates)
+    flat, out = faces.reshape(*faces.shape[:-3], -1), np.empty_like(faces)
     for face in range(12):
         monitor.check()
-        x, y, z = np.einsum("ab,byx->ayx", back, healpix.directions(n, face))
+        places = healpix.directions(n, face)
+        x, y, z = np.einsum("ba,byx->ayx", rotation, places)
         longitude, latitude = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-        out[face] = faces.ravel()[healpix.face_index(n, longitude, latitude)]
+        values = flat[..., healpix.face_index(n, longitude, latitude)]
+        if faces.ndim == 4:
+            values = _turned(values, -spin.angle_from_south(-rotation[:, 2, None, None], places))
+        out[..., face, :, :] = values
     return out
 
 
@@ -149,7 +173,7 @@ def smooth_weights(weights: np.ndarray, fwhm: float, monitor: Monitor) -> None:
     for face in weights:
         monitor.check()
         used = face > 0
-        if used.any():
+        if used.any() and face[used].min() < face.max():
             variances = np.divide(1, face, out=np.zeros_like(face), where=used)
             mixed = blur(variances)[used] / (1 if used.all() else blur(used)[used])
             face[used] = 1 / np.maximum(mixed, variances[used].min())

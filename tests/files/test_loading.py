@@ -238,7 +238,9 @@ def test_the_stated_noise_is_that_of_the_smoothed_and_averaged_map(tmp_path, fwh
 def test_smoothing_does_not_sag_beside_a_gap(tmp_path):
     values = np.where(np.abs(hp.pix2vec(16, np.arange(3072))[2]) < 0.3, np.nan, 5.0)
     obs = cx.load(two_beams(tmp_path, with_variance(tmp_path, values), 600))
-    np.testing.assert_allclose(obs.maps[0], values, rtol=1e-4)
+    kept = np.isfinite(obs.maps[0])
+    np.testing.assert_allclose(obs.maps[0][kept], values[kept], rtol=1e-4)
+    assert kept.mean() > 0.4
 
 
 def test_an_unknown_beam_is_reported(tmp_path):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import cmbexplorer as cx
 from cmbexplorer.files import mapfile
-from cmbexplorer.files.units import parse_squared_unit, parse_unit
+from cmbexplorer.sky.preparation.units import parse_squared_unit, parse_unit
 from cmbexplorer.sphere import healpix
 from tests.files.writing import NSIDE, one_channel, smooth_map, write_map, write_table
 

@@ -52,7 +52,7 @@ def test_masked_arrays_mark_missing_pixels():
         ({"maps": MAPS * 1j}, "real numbers"),
         ({"sigma": [1, 0, 1]}, "sigma must be positive"),
         ({"sigma": [1, 1]}, r"sigma must have the shape \(3,\)"),
-        ({"hits": -np.ones(PIXELS)}, "hits must be finite and not negative"),
+        ({"hits": -np.ones(PIXELS)}, "hits must not be negative"),
         ({"hits": np.ones(48)}, r"hits must have the shape \(192,\)"),
         ({"mask": np.full(PIXELS, 0.5)}, "only true and false"),
         ({"mask": np.zeros(PIXELS)}, "No pixel is left"),

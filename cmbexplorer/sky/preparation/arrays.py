@@ -1,77 +1,271 @@
-"""A user's arrays, checked and turned into faces and noise."""
+"""A caller's arrays, checked and turned into faces and noise."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmbexplorer import checks
+from cmbexplorer.progress import UNWATCHED
+from cmbexplorer.sky.bandpass import Bandpass
+from cmbexplorer.sky.instruments import Band
+from cmbexplorer.sky.model import checked_frequencies
+from cmbexplorer.sky.preparation import gaps, presets, units
+from cmbexplorer.sky.preparation.beams import Beam
+from cmbexplorer.sky.preparation.dipole import DipoleRemover
+from cmbexplorer.sky.preparation.merging import ChannelMap, CommonBeam, Merger
 from cmbexplorer.sky.preparation.noise import UNEQUAL, Noise, joint_weights
+from cmbexplorer.sky.preparation.remarks import Remarks
 from cmbexplorer.sphere import healpix
 
 
-def read_arrays(
-    maps: ArrayLike,
-    channels: int,
-    sigma: ArrayLike,
-    hits: ArrayLike | None,
-    mask: ArrayLike | None,
-    nest: bool,
-    stokes: str,
-) -> tuple[np.ndarray, list[Noise], list[str]]:
-    """Return the faces, the noise of each field over all the channels, and notes."""
-    maps = _numbers("maps", maps)
-    if maps.shape[:-1] != ((channels,) if stokes == "I" else (channels, len(stokes))):
-        form = "(channels, pixels)" if stokes == "I" else f"(channels, {len(stokes)}, pixels)"
-        hint = {2: "QU", 3: "IQU"}.get(maps.shape[1]) if maps.ndim == 3 else "I"
-        raise ValueError(
-            f"maps must have the shape {form}, with one row for each of the {channels} "
-            f"frequencies, not {maps.shape}."
-            + (f' Is it stokes="{hint}"?' if hint not in (None, stokes) else "")
-        )
-    faces = healpix.to_faces(maps, nest=nest, dtype=float)
-    planes = faces[:, None] if stokes == "I" else faces
-    given = {"sigma": sigma, "hits": hits, "mask": mask}
-    arrays = {name: _numbers(name, value) for name, value in given.items() if value is not None}
-    noises, notes = [], []
-    for index in range(len(stokes)):
-        own = {name: _plane(name, array, index, maps.shape) for name, array in arrays.items()}
-        noises.append(_noise(planes[:, index], nest, **own))
-    if stokes != "I":
-        (q, q_weights), (u, u_weights) = noises[-2:]
-        if q_weights is None and u_weights is None:
-            precision, differ = joint_weights(q, u)
-            noises[-2:] = [Noise(precision)]
-        else:
-            weights, differ = joint_weights(
-                *(p.reshape(-1, 1, 1, 1) * (1.0 if w is None else w) for p, w in noises[-2:])
+@dataclass(frozen=True)
+class Stated:
+    """What a caller says of one channel."""
+
+    label: str
+    bandpass: Bandpass
+    beam: Beam | None
+    preset: str | None
+
+    @property
+    def band(self) -> Band | None:
+        """The preset's facts."""
+        return presets.PRESETS.get(self.preset or "")
+
+
+def stated_channels(frequencies: Any, fwhm: Any, bands: Any, bandwidths: Any) -> list[Stated]:
+    """Return the channels that these arguments of `Observation` describe."""
+    if frequencies is not None or not isinstance(bands, list | tuple | np.ndarray):
+        frequencies = checked_frequencies(checks.in_unit("frequencies", frequencies, "GHz"))
+    count = len(bands if frequencies is None else frequencies)
+    given = {
+        "frequencies": frequencies,
+        "fwhm": checks.in_unit("fwhm", fwhm, "arcmin"),
+        "bands": bands,
+        "bandwidths": checks.in_unit("bandwidths", bandwidths, "GHz"),
+    }
+    for name, value in given.items():
+        is_list = isinstance(value, list | tuple) or np.ndim(value)
+        given[name] = list(value) if is_list else [value] * count
+        if len(given[name]) != count:
+            raise ValueError(f"{name} must have {count} entries, one a channel, not {len(value)}.")
+    return [_stated(*row) for row in zip(*given.values(), strict=True)]
+
+
+def _stated(frequency: float | None, fwhm: Any, band: Any, width: Any) -> Stated:
+    table = preset = None
+    if isinstance(band, list | tuple | np.ndarray) and len(band) == 2:
+        table = checks.in_unit("A bandpass's frequencies", band[0], "GHz"), band[1]
+    elif band is not None:
+        preset = presets.checked_preset("band", band)
+    facts = presets.PRESETS.get(preset or "")
+    bandpass = presets.bandpass_of(facts, frequency, table, width)
+    if not bandpass:
+        raise ValueError("A channel with no band needs a frequency: give frequencies, in GHz.")
+    if fwhm is not None:
+        fwhm = checks.number("fwhm (in arcmin)", fwhm, 0, 10800)
+    elif facts:
+        fwhm = facts.fwhm
+    beam = None if fwhm is None else Beam(fwhm, presets.band_name(preset))
+    return Stated(facts.label if facts else f"{bandpass.frequency:g} GHz", bandpass, beam, preset)
+
+
+class ArrayReader:
+    """Turns the arguments of `Observation` into `faces` and `noises`, with `remarks` on that."""
+
+    def __init__(self, channels: list[Stated], stokes: str, nest: bool) -> None:
+        self.channels, self.stokes, self.nest = channels, stokes, nest
+        self.common = CommonBeam([channel.beam for channel in channels])
+        self.remarks: Remarks = []
+
+    def read(
+        self,
+        maps: ArrayLike,
+        sigma: ArrayLike,
+        hits: ArrayLike | None,
+        mask: ArrayLike | None,
+        dipole: bool | None,
+    ) -> tuple[np.ndarray, list[Noise]]:
+        """Return the faces, and the noise of each field over all the channels."""
+        faces, scales = self._faces(maps)
+        shape = (*faces.shape[:-3], faces[0].size // len(self.stokes))
+        planes = faces[:, None] if self.stokes == "I" else faces
+        sigmas = self._sigmas(sigma, shape, scales)
+        counts = self._patterns("hits", hits, shape)
+        keeps = self._patterns("mask", mask, shape)
+        if any(keep is not None and not np.isin(keep, (0, 1)).all() for keep in keeps):
+            raise ValueError("mask must hold only true and false, or 1 and 0: try mask > 0.5.")
+
+        self._mark_gaps(planes, scales)
+        noises = [
+            self._noise(planes[:, k], sigmas[k], counts[k], keeps[k]) for k in range(len(sigmas))
+        ]
+        fields = [(planes[:, 0], noises[0], keeps[0])] if "I" in self.stokes else []
+        if fields:
+            self._remove_dipoles(*fields[0], dipole)
+        if "Q" in self.stokes:
+            keep = None if mask is None else np.minimum(keeps[-2], keeps[-1])
+            fields.append((planes[:, -2:], self._joint_noise(*noises[-2:]), keep))
+        return faces, [self._finish(*field) for field in fields]
+
+    def _remark(self, channel: Stated, remarks: list[str]) -> None:
+        self.remarks += [(channel.label, remark) for remark in remarks]
+
+    def _faces(self, maps: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Return the maps in their own units, and the worth of those: (channels, Stokes)."""
+        array, count, stokes = _numbers("maps", maps), len(self.channels), self.stokes
+        if array.shape[:-1] != ((count,) if stokes == "I" else (count, len(stokes))):
+            form = "(channels, pixels)" if stokes == "I" else f"(channels, {len(stokes)}, pixels)"
+            hint = {2: "QU", 3: "IQU"}.get(array.shape[1]) if array.ndim == 3 else "I"
+            raise ValueError(
+                f"maps must have the shape {form}, with one row for each of the {count} "
+                f"frequencies, not {array.shape}."
+                + (f' Is it stokes="{hint}"?' if hint not in (None, stokes) else "")
             )
-            noises[-2:] = [Noise(np.ones(channels), weights)]
-            np.copyto(faces[:, -2:], 0.0, where=weights[:, None] == 0)
-        notes += [f"In some channels {UNEQUAL}."] * differ
-    if not np.isfinite([faces.min(), faces.max()]).all():
-        raise ValueError("maps hold infinite values: use NaN or the mask for a missing pixel.")
-    return faces, noises, notes
+        return healpix.to_faces(array, nest=self.nest, dtype=float), self._scales("maps", maps)
+
+    def _scales(self, name: str, values: object) -> np.ndarray:
+        """Return the worth in mK_CMB of each unit in `values`: (channels, Stokes)."""
+        scales = np.ones((len(self.channels), len(self.stokes)))
+        for index in np.ndindex(scales.shape):
+            part, channel = values, self.channels[index[0]]
+            for k in index[: 1 + (self.stokes != "I")]:
+                part = part[k] if isinstance(part, list | tuple) and k < len(part) else part
+            if found := units.unit_of(name, part):
+                factor, unit = found
+                scales[index] = factor * unit.in_mk_cmb(channel.bandpass, channel.band)
+                done = f"converted {name} from {part.unit} to mK_CMB"  # type: ignore[attr-defined]
+                doubts = unit.doubts(channel.bandpass)
+                self._remark(channel, doubts + [done] * (float(scales[index]) != 1))
+        return scales
+
+    def _sigmas(self, sigma: ArrayLike, shape: tuple[int, ...], scales: np.ndarray) -> list:
+        """Return for each Stokes parameter (channels,) or (channels, 12, n, n), in mK_CMB."""
+        array, own = _numbers("sigma", sigma), self._scales("sigma", sigma)
+        for channel in np.flatnonzero(((own == 1) & (scales != 1)).any(axis=1)):
+            self._remark(self.channels[channel], ["sigma is taken in mK_CMB, unlike the maps"])
+        sigmas = []
+        for k, plane in enumerate(_planes("sigma", array, shape)):
+            scaled = (np.atleast_1d(plane).T * own[:, k]).T
+            sigmas.append(healpix.to_faces(scaled, nest=self.nest) if plane.ndim > 1 else scaled)
+        return sigmas
+
+    def _patterns(self, name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> list:
+        """Return for each Stokes parameter None, or (1 or channels, 12, n, n), zero in gaps."""
+        if values is None:
+            return [None] * len(self.stokes)
+        patterns = []
+        for plane in _planes(name, _numbers(name, values), shape):
+            faces = healpix.to_faces(np.atleast_2d(plane), nest=self.nest, dtype=float)
+            if plane.dtype.kind == "f":
+                gaps.mark_fill_values(faces)
+                faces[np.isnan(faces)] = 0
+            if faces.min() < 0:
+                raise ValueError(f"{name} must not be negative: use 0 for a missing pixel.")
+            patterns.append(faces)
+        return patterns
+
+    def _mark_gaps(self, planes: np.ndarray, scales: np.ndarray) -> None:
+        """Set what is missing to NaN, and bring the rest to mK_CMB."""
+        for channel, own, worths in zip(self.channels, planes, scales, strict=True):
+            if "Q" in self.stokes and not own[-2:].any() and planes[:, -2:].any():
+                own[-2:] = np.nan  # as archives write a channel with no polarisation
+            for values, worth in zip(own, worths, strict=True):
+                self._remark(channel, gaps.mark_gaps(values))
+                if worth != 1:
+                    values *= worth
+        if np.isnan(planes[..., 0, 0]).all() and np.isnan(planes).all():
+            raise ValueError("maps hold nothing but NaN, fill values and infinite values.")
+
+    def _noise(
+        self, faces: np.ndarray, sigma: np.ndarray, hits: np.ndarray | None, keep: np.ndarray | None
+    ) -> Noise:
+        """Return the noise of one Stokes parameter before masking."""
+        weights = np.ones((1, 1, 1, 1)) if hits is None else hits
+        for channel, face in np.ndindex(len(faces), 12):
+            if (missing := np.isnan(faces[channel, face])).any():
+                if weights.shape != faces.shape:
+                    weights = np.broadcast_to(weights, faces.shape).copy()
+                weights[channel, face, missing] = 0
+        if sigma.ndim == 1:
+            sigma = np.where(weights.any(axis=(1, 2, 3)), sigma, 1.0)  # no matter without a pixel
+            if not ((sigma > 1e-100) & (sigma < 1e100)).all():
+                raise ValueError(f"sigma must be positive and finite, not {sigma.tolist()}.")
+            return Noise(sigma**-2.0, weights if weights.size > 1 else None)
+        for values in sigma:
+            gaps.mark_fill_values(values)
+        if ((sigma <= 1e-100) & (weights > 0) & (True if keep is None else keep > 0)).any():
+            raise ValueError("sigma must be positive in every pixel that is used.")
+        sigma[~(sigma > 1e-100)] = np.inf
+        return Noise(np.ones(len(faces)), weights / sigma**2)
+
+    def _joint_noise(self, q: Noise, u: Noise) -> Noise:
+        """Return one noise for Q and U."""
+        if q.weights is None and u.weights is None:
+            pairs = [joint_weights(*pair) for pair in zip(q.precision, u.precision, strict=True)]
+            noise = Noise(np.array([joint for joint, _ in pairs]))
+        else:
+            pairs = [joint_weights(q.inverse(c), u.inverse(c)) for c in range(len(self.channels))]
+            noise = Noise(np.ones(len(pairs)), np.array([joint for joint, _ in pairs]))
+        for channel, (_, differ) in zip(self.channels, pairs, strict=True):
+            self._remark(channel, [UNEQUAL] * differ)
+        return noise
+
+    def _remove_dipoles(
+        self, faces: np.ndarray, noise: Noise, keep: np.ndarray | None, stated: bool | None
+    ) -> None:
+        remover = DipoleRemover()
+        weights = (noise if keep is None else noise.times(keep)).weights
+        for index in np.argsort([channel.bandpass.frequency for channel in self.channels]):
+            channel = self.channels[index]
+            used = None if weights is None else weights[index % len(weights)] > 0
+            damping = channel.beam.window(1)[1] if channel.beam else 1.0
+            remarks = remover.remove(faces[index], damping=damping, used=used, stated=stated)
+            self._remark(channel, remarks)
+
+    def _finish(self, faces: np.ndarray, noise: Noise, keep: np.ndarray | None) -> Noise:
+        """Smooth one field to the common beam, mask it, and zero its missing pixels."""
+        if any(channel.beam for channel in self.channels):
+            for channel in self.channels:
+                self._remark(channel, self.common.remarks(channel.beam))
+        if any(self.common.kernel_width(channel.beam) for channel in self.channels):
+            merger = Merger(faces, self.common, keep, self.remarks, UNWATCHED)
+            for index in np.flatnonzero(noise.has_data):
+                channel, weights = self.channels[index], None
+                if noise.weights is not None:
+                    weights = noise.weights[index % len(noise.weights)].copy()
+                    faces[index][..., weights == 0] = np.nan
+                precision = noise.precision[index]
+                merger.add(
+                    index, ChannelMap(channel.label, faces[index], precision, weights, channel.beam)
+                )
+            return merger.noise()
+        noise = noise if keep is None else noise.times(keep)
+        if noise.weights is not None:
+            missing = noise.weights == 0
+            np.copyto(faces, 0.0, where=missing if faces.ndim == 4 else missing[:, None])
+        return noise
 
 
-def _plane(name: str, array: np.ndarray, index: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Return the part of sigma, hits or the mask that concerns one Stokes parameter."""
+def _planes(name: str, array: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """Return the part of sigma, hits or the mask that concerns each Stokes parameter."""
     channels, pixels = shape[0], shape[-1]
     common = [(channels,) if name == "sigma" else (pixels,), (channels, pixels)]
     own = [] if len(shape) == 2 else [shape[:2], shape] if name == "sigma" else [shape]
     if array.shape in own:
-        return array[:, index]
+        return list(array.swapaxes(0, 1))
     if array.shape in common or (name == "sigma" and not array.ndim):
-        return array
+        return [array] * (1 if len(shape) == 2 else shape[1])
     forms = " or ".join(map(str, common + own))
     raise ValueError(f"{name} must have the shape {forms} to match the maps, not {array.shape}.")
 
 
-def _numbers(name: str, values: ArrayLike) -> np.ndarray:
+def _numbers(name: str, values: object) -> np.ndarray:
+    """Return an array, or nested lists of them, as plain numbers with NaN for what is masked."""
     try:
-        rows: Sequence[object] = values if isinstance(values, list | tuple) else [values]
-        if any(isinstance(row, np.ma.MaskedArray) for row in rows):
-            return np.ma.filled(np.ma.array(values, dtype=float), np.nan)
-        array = np.asarray(values)
+        array = np.asarray(_unwrapped(values))
     except ValueError:
         raise ValueError(f"The rows of {name} differ in length: bring them to one nside.") from None
     if array.dtype.kind not in "biuf":
@@ -79,51 +273,10 @@ def _numbers(name: str, values: ArrayLike) -> np.ndarray:
     return array
 
 
-def _pixel_values(name: str, array: np.ndarray, nest: bool) -> np.ndarray:
-    """Return one map or one for each channel as faces, zero where NaN or UNSEEN."""
-    converted = healpix.to_faces(np.atleast_2d(array), nest=nest, dtype=float)
-    converted[healpix.is_missing(converted)] = 0
-    if converted.min() < 0 or not np.isfinite(converted.max()):
-        raise ValueError(f"{name} must be finite and not negative: use 0 for a missing pixel.")
-    return converted
-
-
-def _noise(
-    faces: np.ndarray,
-    nest: bool,
-    sigma: np.ndarray,
-    hits: np.ndarray | None = None,
-    mask: np.ndarray | None = None,
-) -> Noise:
-    """Return the noise of one Stokes parameter, and zero `faces` where its pixels are missing."""
-    channels = len(faces)
-    weights = np.ones((1, 1, 1, 1))
-    if hits is not None:
-        weights = _pixel_values("hits", hits, nest)
-    if mask is not None:
-        keep = _pixel_values("mask", mask, nest)
-        if not ((keep == 0) | (keep == 1)).all():
-            raise ValueError("mask must hold only true and false, or 1 and 0: try mask > 0.5.")
-        weights = weights * keep
-    for channel, face in np.ndindex(channels, 12):
-        if (missing := healpix.is_missing(faces[channel, face])).any():
-            if weights.shape != faces.shape:
-                weights = np.broadcast_to(weights, faces.shape).copy()
-            weights[channel, face, missing] = 0
-
-    sigma = sigma.astype(float)
-    if sigma.ndim < 2:
-        sigma = np.where(weights.any(axis=(1, 2, 3)), sigma, 1.0)  # that of no pixel is no matter
-        if not ((sigma > 1e-100) & (sigma < 1e100)).all():
-            raise ValueError(f"sigma must be positive and finite, not {sigma.tolist()}.")
-        precision = np.full(channels, sigma**-2.0)
-    else:
-        sigma = healpix.to_faces(sigma, nest=nest)
-        sigma[healpix.is_missing(sigma) | (weights == 0)] = np.inf
-        if sigma.min() <= 1e-100:
-            raise ValueError("sigma must be positive in every pixel that is used.")
-        precision, weights = np.ones(channels), weights / sigma**2
-
-    if weights.size > 1:
-        np.copyto(faces, 0.0, where=weights == 0)
-    return Noise(precision, weights if weights.size > 1 else None)
+def _unwrapped(values: object) -> object:
+    if isinstance(values, list | tuple) and any(hasattr(row, "__len__") for row in values[:100]):
+        return [_unwrapped(row) for row in values]
+    if isinstance(values, np.ndarray):
+        plain = np.asarray(getattr(values, "unmasked", values))  # astropy's, or else NumPy's
+        return np.where(values.mask, np.nan, plain) if hasattr(values, "mask") else plain
+    return values

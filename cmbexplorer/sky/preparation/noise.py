@@ -26,10 +26,16 @@ class Noise(NamedTuple):
         with np.errstate(divide="ignore"):
             return (self.precision * weight) ** -0.5
 
+    def inverse(self, channel: int) -> np.ndarray:
+        """Return one channel's inverse variance: a number, or (12, n, n)."""
+        weights = 1.0 if self.weights is None else self.weights[channel % len(self.weights)]
+        return self.precision[channel] * weights
+
     def of_channels(self, rows: np.ndarray) -> "Noise":
         """Return the noise of the channels where `rows` is true."""
-        shared = self.weights is None or len(self.weights) == 1 or rows.all()
-        return Noise(self.precision[rows], self.weights if shared else self.weights[rows])
+        if self.weights is None or len(self.weights) == 1 or rows.all():
+            return Noise(self.precision[rows], self.weights)
+        return Noise(self.precision[rows], self.weights[rows])
 
     def times(self, pattern: np.ndarray) -> "Noise":
         """Return this noise with its weights multiplied by (1 or channels, 12, n, n)."""

@@ -4,8 +4,7 @@ import re
 from dataclasses import dataclass
 from unicodedata import normalize
 
-from scipy import constants
-
+from cmbexplorer.sky.bandpass import Bandpass
 from cmbexplorer.sky.instruments import Band
 from cmbexplorer.sky.spectra import antenna_to_thermodynamic
 
@@ -15,7 +14,9 @@ _SCALES = {"K": 1e3, "mK": 1.0, "uK": 1e-3, "MJy/sr": 1.0, "kJy/sr": 1e-3, "Jy/s
 _KINDS = {
     "": "",
     **dict.fromkeys(["cmb", "tcmb", "thermo", "thermodynamic", "thermodynamictemperature"], "CMB"),
-    **dict.fromkeys(["rj", "rayleighjeans", "antenna", "antennatemperature", "ant", "b"], "RJ"),
+    **dict.fromkeys(
+        ["rj", "rayleighjeans", "antenna", "antennatemperature", "ant", "b", "brightness"], "RJ"
+    ),
 }
 
 
@@ -34,19 +35,48 @@ class Unit:
         """Whether this is a flux per solid angle, not a temperature."""
         return self.base.endswith("/sr")
 
-    def in_mk_cmb(self, frequency: float, band: Band | None) -> float:
+    def allows(self, other: "Unit") -> bool:
+        """Whether `other` is this unit, with at most its kind added."""
+        return self.base == other.base and self.kind in ("", other.kind)
+
+    def in_mk_cmb(self, bandpass: Bandpass, band: Band | None) -> float:
         """Return one of this unit in mK_CMB. A temperature of no stated kind is thermodynamic.
 
-        An intensity is converted over the band's bandpass if that is known, and all else at the
-        one frequency, in GHz.
+        An intensity is quoted at the nominal frequency for a source with νI_ν constant, and an
+        antenna temperature is the band's mean. A mission's own factor holds for its own bandpass.
         """
-        scale, conversion = _SCALES[self.base], float(antenna_to_thermodynamic(frequency))
+        scale = _SCALES[self.base]
+        if self.kind == "RJ":
+            return scale * float(bandpass.average(antenna_to_thermodynamic))
         if not self.is_intensity:
-            return scale * conversion if self.kind == "RJ" else scale
-        if band and band.mjy_per_kelvin:
+            return scale
+        if band and band.mjy_per_kelvin and band.bandpass.nodes == bandpass.nodes:
             return scale * 1e3 / band.mjy_per_kelvin
-        mjy_per_kelvin_rj = 2 * constants.k * (1e9 * frequency / constants.c) ** 2 / 1e-20
-        return scale * 1e3 * conversion / mjy_per_kelvin_rj
+        return scale * 1e3 / bandpass.mjy_per_kelvin
+
+    def doubts(self, bandpass: Bandpass) -> list[str]:
+        """Return remarks on what `in_mk_cmb` takes for granted."""
+        if self.is_intensity and bandpass.is_single:
+            return [
+                f"converted from {self} at one frequency, as no bandpass is known (a Planck HFI "
+                "map needs its band)"
+            ]
+        if not (self.is_intensity or self.kind) and bandpass.frequency > 1:  # below, they agree
+            return [f"{self} taken as thermodynamic ({self}_CMB, not {self}_RJ)"]
+        return []
+
+
+def unit_of(name: str, values: object) -> tuple[float, Unit] | None:
+    """Return the unit of an astropy Quantity as a multiple of one of ours; None if it has none."""
+    theirs = getattr(values, "unit", None)
+    if theirs is None or not str(theirs):
+        return None
+    if unit := parse_unit(str(theirs)):
+        return 1.0, unit
+    for base in ("K", "MJy/sr"):
+        if theirs.is_equivalent(base):
+            return float(theirs.to(base)), Unit(base)
+    raise ValueError(f"The unit '{theirs}' of {name} is no brightness: give one of {EXAMPLES}.")
 
 
 def parse_unit(text: str) -> Unit | None:

@@ -1,0 +1,62 @@
+"""A map's beam, and the smoothing that takes it to a wider one."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmbexplorer.sky.instruments import BANDS
+from cmbexplorer.sphere import harmonics
+
+_SAME = 1e-3  # the relative difference below which two widths count as one
+_MOST_GAIN = 2.0  # where a measured beam falls below the wider one, noise grows no more than this
+
+
+@dataclass(frozen=True)
+class Beam:
+    """A Gaussian of `fwhm` arcmin, or the measured beam of `band` if `fwhm` is that band's own."""
+
+    fwhm: float
+    band: str | None = None
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the window is a measured one."""
+        return bool(self.band and BANDS[self.band].measured_beam) and self._is_native
+
+    @property
+    def _is_native(self) -> bool:
+        return math.isclose(self.fwhm, BANDS[self.band or ""].fwhm, rel_tol=0.01)
+
+    @property
+    def smoothed(self) -> float:
+        """The FWHM of the smoothing that has taken the band's own beam to this one."""
+        if not self.band or self._is_native:
+            return 0.0
+        return Beam(BANDS[self.band].fwhm, self.band).kernel_width(self)
+
+    @property
+    def width(self) -> float:
+        """The FWHM of the Gaussian whose window falls to a half where this one's does."""
+        if not self.is_measured:
+            return self.fwhm
+        half = np.interp(-0.5, -self.window(4096), np.arange(4097))
+        return math.sqrt(2 * math.log(2) / (half * (half + 1))) / harmonics.beam_sigma(1)
+
+    def window(self, lmax: int) -> np.ndarray:
+        """Return b_ℓ."""
+        if self.is_measured:
+            return BANDS[self.band or ""].beam(lmax)
+        return harmonics.beam_window(self.fwhm, lmax)
+
+    def kernel_width(self, target: "Beam") -> float:
+        """Return the FWHM of the smoothing that gives `target`; 0 if that is no wider."""
+        if self.width >= (1 - _SAME) * target.width:
+            return 0.0
+        return math.sqrt(target.width**2 - self.width**2)
+
+    def kernel(self, target: "Beam", lmax: int) -> np.ndarray:
+        """Return the window of that smoothing."""
+        if not (self.is_measured or target.is_measured):
+            return harmonics.beam_window(self.kernel_width(target), lmax)
+        return np.minimum(target.window(lmax) / np.maximum(self.window(lmax), 1e-200), _MOST_GAIN)

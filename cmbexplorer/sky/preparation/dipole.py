@@ -1,0 +1,95 @@
+"""The solar dipole, which Planck's PR4, BeyondPlanck and Cosmoglobe leave in their maps."""
+
+import numpy as np
+
+from cmbexplorer.sphere import healpix
+
+# In mK_CMB and Galactic coordinates, as PR4 measures it. A fit would take in some of the Galaxy.
+AMPLITUDE = 3.3666
+SOLAR_DIPOLE = AMPLITUDE * healpix.direction(263.986, 48.247)
+
+_CELLS, _SAMPLES = 32, 128  # the nsides at which a map is judged, and at which it is read for that
+_FEWEST_CELLS = 24
+
+
+class DipoleRemover:
+    """Takes the solar dipole out of the temperature maps that hold it. Give them by frequency.
+
+    A map holds it if taking it out cuts the map's scatter threefold. Where dust hides it, what the
+    two channels before predict is taken out first. Failing that, the map is like the one before.
+    """
+
+    def __init__(self) -> None:
+        self._earlier: list[np.ndarray] = []
+        self._frame: tuple[str, int] | None = None
+        self._removed_last = False
+
+    def remove(
+        self,
+        values: np.ndarray,
+        *,
+        coordinates: str = "galactic",
+        damping: float = 1.0,
+        used: np.ndarray | None = None,
+        stated: bool | None = None,
+        expected: bool = False,
+    ) -> list[str]:
+        """Change (12, n, n) `values` in mK_CMB in place, and return remarks on that.
+
+        Parameters
+        ----------
+        damping
+            The beam's b_ℓ at ℓ = 1.
+        used
+            Where to look, besides that a pixel is not NaN.
+        stated, expected
+            Whether the user says that the map holds it, and whether its archive's maps do.
+        """
+        cells = _cell_means(values, used)
+        n, size = cells.shape[-1], values.shape[-1]
+        vector = damping * SOLAR_DIPOLE @ healpix.rotation(coordinates)
+        dipole = np.array([_dipole(vector, n, face) for face in range(12)])
+        if self._frame != (coordinates, n):
+            self._earlier, self._frame = [], (coordinates, n)
+
+        found = _holds(cells, dipole, []) if stated is None else stated
+        if found is None and self._earlier and (expected or self._removed_last):
+            found = _holds(cells, dipole, self._earlier)
+        removes = self._removed_last if found is None else found
+        self._earlier = [*self._earlier[-1:], cells - removes * dipole]
+        self._removed_last = removes
+        if not removes:
+            doubt = "may hold the solar dipole, too faint to find (dipole = true removes it)"
+            return [doubt] if expected and found is None else []
+        for face in range(12):
+            values[face] -= _dipole(vector, size, face)
+        reason = "" if found else ", as from the channel below (it is too faint to find here)"
+        return [f"removed the solar dipole of {AMPLITUDE:.3f} mK{reason}"]
+
+
+def _dipole(vector: np.ndarray, n: int, face: int) -> np.ndarray:
+    return np.einsum("a,ayx->yx", vector, healpix.directions(n, face))
+
+
+def _cell_means(values: np.ndarray, used: np.ndarray | None) -> np.ndarray:
+    step = max(values.shape[-1] // _SAMPLES, 1)
+    sample = np.s_[:, step // 2 :: step, step // 2 :: step]
+    known = ~np.isnan(values[sample]) & (True if used is None else used[sample])
+    n = min(values.shape[-1], _CELLS)
+    with np.errstate(invalid="ignore"):
+        return healpix.average(np.where(known, values[sample], 0), n) / healpix.average(known, n)
+
+
+def _holds(cells: np.ndarray, dipole: np.ndarray, templates: list[np.ndarray]) -> bool | None:
+    """Whether the cells hold the dipole, apart from the templates; None if that cannot be told."""
+    rows = np.array([cells, cells - dipole, *templates]).reshape(2 + len(templates), -1)
+    rows = rows[:, ~np.isnan(rows).any(axis=0)]
+    if rows.shape[1] < _FEWEST_CELLS:
+        return None
+    if templates:
+        rows = rows[:, rows[-1] <= np.median(rows[-1])]  # the faint half, where spectra vary least
+        rows -= rows.mean(axis=1, keepdims=True)
+        rows[:2] -= np.linalg.lstsq(rows[2:].T, rows[:2].T, rcond=None)[0].T @ rows[2:]
+    deviations = np.abs(rows[:2] - np.median(rows[:2], axis=1, keepdims=True))
+    as_it_is, without = np.median(deviations, axis=1)
+    return True if 3 * without < as_it_is else False if 1.5 * as_it_is < without else None

@@ -1,0 +1,165 @@
+"""Bringing the maps of one field to one frame, one beam and one level, a channel at a time."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from cmbexplorer.progress import Monitor
+from cmbexplorer.sky.preparation.beams import Beam
+from cmbexplorer.sky.preparation.noise import Noise, mean_weight
+from cmbexplorer.sky.preparation.remarks import Remarks
+from cmbexplorer.sphere import healpix, resampling
+
+_MOST_LEAK = 0.005  # the share of a smoothed pixel that may come from beyond the edge of the data
+
+
+@dataclass
+class ChannelMap:
+    """One channel's temperature, or its Q and U, at its own nside.
+
+    Attributes
+    ----------
+    values
+        ([2,] 12, n, n) in mK_CMB, NaN where a pixel is missing.
+    precision, weights
+        Their product is the inverse variance. Weights of None are all 1, and no pixel is missing.
+    beam
+        None if it is not known.
+    smoothed
+        The FWHM in arcmin of a kernel that has smoothed the map, and that `precision` ignores.
+    """
+
+    label: str
+    values: np.ndarray
+    precision: float
+    weights: np.ndarray | None
+    beam: Beam | None
+    coordinates: str = "galactic"
+    smoothed: float = 0.0
+
+
+class CommonBeam:
+    """The widest of the channels' beams, and what reaching it means for each."""
+
+    def __init__(self, beams: list[Beam | None]) -> None:
+        known = [beam for beam in beams if beam]
+        self.beam = max(known, key=lambda beam: beam.width, default=Beam(0.0))
+        self._is_known, self._is_alone = bool(known), len(beams) == 1
+
+    def kernel_width(self, beam: Beam | None) -> float:
+        """Return the FWHM in arcmin by which a map with this beam is smoothed."""
+        return beam.kernel_width(self.beam) if beam else 0.0
+
+    def facts(self, beam: Beam | None) -> dict[str, Any]:
+        """Return the fields of a `Channel` that follow from its beam."""
+        if not beam:
+            return {}
+        smoothed = math.hypot(self.kernel_width(beam), beam.smoothed)
+        return {"fwhm": beam.fwhm, "band": beam.band, "smoothed": smoothed}
+
+    def remarks(self, beam: Beam | None) -> list[str]:
+        """Return what to say of a map with this beam."""
+        remarks = []
+        if beam and self.kernel_width(beam):
+            own = "from its measured beam " * beam.is_measured
+            shape = " as measured" * self.beam.is_measured
+            remarks.append(f"smoothed {own}to the widest beam, {self.beam.fwhm:g}′{shape}")
+        elif not beam and not self._is_alone:
+            taken = f"the others' {self.beam.fwhm:g}′" if self._is_known else "the same in all"
+            remarks.append(f"its beam is unknown (give fwhm), so taken as {taken}")
+        if self.facts(beam).get("smoothed"):
+            remarks.append("smoothing has correlated the noise, which the model takes as white")
+        return remarks
+
+
+class Merger:
+    """Fills `faces`, (channels, [2,] 12, n, n), and gathers their noise.
+
+    `keep` is a Galactic mask, (1 or channels, 12, m, m), that is no finer than any map.
+    """
+
+    def __init__(
+        self,
+        faces: np.ndarray,
+        common: CommonBeam,
+        keep: np.ndarray | None,
+        remarks: Remarks,
+        monitor: Monitor,
+    ) -> None:
+        self._faces, self._common, self._keep = faces, common, keep
+        self._remarks, self._monitor = remarks, monitor
+        self._precision = np.zeros(len(faces))
+        self._labels: dict[int, str] = {}
+        self._rims: dict[int, np.ndarray] = {}
+
+    def add(self, index: int, one: ChannelMap) -> None:
+        """Rotate, smooth, mask and average one channel, whose arrays are overwritten."""
+        values, weights, monitor = one.values, one.weights, self._monitor
+        native, n = values.shape[-1], self._faces.shape[-1]
+        width, kernel, leak = self._common.kernel_width(one.beam), None, None
+        if one.beam and width:
+            kernel = partial(one.beam.kernel, self._common.beam)
+            if weights is not None:
+                leak = resampling.leak(weights == 0, kernel, monitor)
+        # The mask comes after the smoothing: the widest beam, too, saw what is masked.
+        resampling.transform(values, kernel, one.coordinates, monitor)
+        left = resampling.variance_left(math.hypot(width, one.smoothed), native, n)
+        self._labels[index] = one.label
+        if weights is None and self._keep is None:
+            self._faces[index] = resampling.average(values, n)
+            self._precision[index] = one.precision / left * (native // n) ** 2
+            return
+
+        if weights is None:
+            weights = np.ones((12, native, native), values.dtype)
+        else:
+            weights = resampling.turn_pixels(weights, one.coordinates, monitor)
+            if width:
+                resampling.smooth_weights(weights, width, monitor)
+        if self._keep is not None:
+            weights *= healpix.repeat(self._keep[index % len(self._keep)], native)
+        monitor.check()
+        if leak is not None:
+            leak = resampling.turn_pixels(leak, one.coordinates, monitor)
+            self._rims[index] = resampling.average_used(leak, weights, n)[0] > _MOST_LEAK
+        self._faces[index], weights = resampling.average_used(values, weights, n)
+        mean = mean_weight(weights)
+        self._precision[index], self._weights[index] = one.precision / left * mean, weights
+        self._weights[index] /= mean or 1
+
+    def noise(self) -> Noise:
+        """Drop the rims, and return the noise. A channel that was not added has no weight."""
+        if self._rims:
+            self._drop_rims(self._weights)
+        if (empty := self._precision == 0).any():
+            self._precision[empty], self._weights[empty], self._faces[empty] = 1, 0, 0
+        return Noise(self._precision, vars(self).get("_weights"))
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """Made only once a channel needs them."""
+        return np.ones((len(self._faces), *self._faces.shape[-3:]))
+
+    def _drop_rims(self, weights: np.ndarray) -> None:
+        """Drop the pixels that smoothing has mixed with sky that was not observed."""
+        covered = {index: weights[index] > 0 for index in self._labels}
+        rims, first = self._rims, next(iter(covered.values()))
+        # On one patch, a rim that only the widest beams kept would have too few channels to use.
+        if all(np.array_equal(first, pixels) for pixels in covered.values()):
+            rims = dict.fromkeys(covered, np.any(list(rims.values()), axis=0))
+        for index, rim in rims.items():
+            if not rim.any():
+                continue
+            share = rim.sum() / covered[index].sum()
+            if share == 1:
+                raise ValueError(
+                    f"Smoothing to the widest beam, {self._common.beam.fwhm:g}′, leaves no pixel "
+                    f"of {self._labels[index]} clear of the edge of its data: leave out the "
+                    "widest channels, or give maps that share a beam."
+                )
+            weights[index][rim] = self._faces[index][..., rim] = 0
+            remark = f"dropped the rim that smoothing mixes with the gaps, {share:.1%} of the data"
+            self._remarks.append((self._labels[index], remark))
