@@ -1,35 +1,39 @@
-"""What a separation returns.
+"""What a separation returns. The plots are imported when asked for, since they load HoloViews."""
 
-Its methods import what they need when called: those modules build on the separation, and the plots
-load HoloViews.
-"""
-
-import json
 import os
-import re
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, field
-from functools import cached_property
-from html import escape
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cmbexplorer import checks
+from cmbexplorer.files import resultfile
+from cmbexplorer.inference import emission, pixelwise, summary
+from cmbexplorer.inference.diagnostics import baselines, misfit, power
+from cmbexplorer.inference.diagnostics.estimate import Estimate
+from cmbexplorer.inference.posterior import sampling, uncertainty
+from cmbexplorer.inference.posterior.uncertainty import Deviation
 from cmbexplorer.progress import UNWATCHED, Monitor
+from cmbexplorer.sky.adaptive import AnyModel
+from cmbexplorer.sky.bandpass import Bandpass
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sky.simulation import true_faces
 from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.sphere.healpix import NamedMaps, from_faces
 
 if TYPE_CHECKING:
     import holoviews as hv
 
-    from cmbexplorer.inference.diagnostics.power import Spectra
-    from cmbexplorer.inference.posterior.uncertainty import Deviation
-
+HISTORIES = ("residuals", "paper_residuals", "times")
+_RECORDED = (
+    *("solver", "rtol", "status", "profile", "missing_faces", "inputs", "learned"),
+    *("reduced_chi_square", "misfit", "notes"),
+)
 SAVE_SAMPLES_UP_TO_LEVEL = 8
 
 
@@ -40,7 +44,7 @@ class Result:
     Attributes
     ----------
     faces
-        The posterior mean as (sources, 12, n, n), in mK_CMB. `maps` gives full-sky arrays.
+        The posterior mean as (sources, [2 or 3,] 12, n, n). `maps` gives full-sky arrays.
     model, obs
         What was assumed and observed. `obs` is None in a result read from a file.
     nest
@@ -62,10 +66,16 @@ class Result:
         The faces that have too little data for a solution. Their maps are NaN.
     learned
         The record of the fit that gave the model, if the result came from one.
+    reduced_chi_square
+        χ² per degree of freedom, on a sample of the pixels; None if no channel is to spare.
+    misfit
+        If the model does not fit, the warning that names the likely cause and the cure.
+    notes
+        Sentences on what the model removed, left out or cannot tell apart.
     """
 
     faces: np.ndarray
-    model: Model
+    model: AnyModel
     obs: Observation | None
     nest: bool
     solver: str
@@ -77,32 +87,60 @@ class Result:
     profile: dict[str, float]
     missing_faces: tuple[int, ...] = ()
     learned: dict[str, Any] | None = None
-    deviation: "Deviation | None" = field(default=None, init=False)  # what `std` is made from
+    reduced_chi_square: float | None = None
+    misfit: str | None = None
+    notes: tuple[str, ...] = ()
+    deviation: Deviation | None = field(default=None, init=False)  # what `std` is made from
 
     @cached_property
     def maps(self) -> NamedMaps:
-        """Each source's posterior mean, by name."""
+        """Each source's posterior mean, by name. They are read-only: edit a copy."""
         return NamedMaps(self.model.sources, self.faces, nest=self.nest)
+
+    @cached_property
+    def truth(self) -> NamedMaps | None:
+        """Those sources that a simulated sky has too, in the units of `maps`; otherwise None."""
+        if self.obs is None or self.obs.truth is None:
+            return None
+        if isinstance(self.model, Model) and tuple(self.obs.truth) == self.model.sources:
+            return self.obs.truth
+        names = [name for name in self.model.sources if name in self.obs.truth]
+        faces = np.array([true_faces(self.obs, self.model, name) for name in names])
+        return NamedMaps(names, faces, nest=self.nest) if names else None
+
+    @cached_property
+    def coverage(self) -> dict[str, np.ndarray | None]:
+        """For "I" and "QU", where any channel had data: (12, n, n), or None for everywhere."""
+        return {part.stokes: part.used for part in self._observation("The mask").fields}
 
     @cached_property
     def used(self) -> np.ndarray | None:
         """Where any channel had data, (12, n, n); None if that is everywhere."""
-        return self._observation("The mask").used
+        masks = [mask for mask in self.coverage.values() if mask is not None]
+        return np.logical_or.reduce(masks) if len(masks) == len(self.coverage) else None
 
     @cached_property
     def inputs(self) -> dict[str, Any]:
         """A record of the observation, as JSON would hold it. It names files without folders."""
-        obs = self._observation("The record of inputs")
-        record = {
-            "name": obs.name,
-            "origin": _without_folders(obs.origin),
-            "fwhm": obs.fwhm,
-            "channels": [_without_folders(asdict(channel)) for channel in obs.channels],
-            "notes": obs.notes,
-            "passed_over": obs.passed_over,
-        }
-        # A channel with no data has an infinite sigma, which JSON cannot hold.
-        return json.loads(json.dumps(record, default=str), parse_constant=lambda _: None)
+        return summary.inputs_of(self._observation("The record of inputs"))
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The maps as the diagnostics take them."""
+        return Estimate(
+            faces=self.faces,
+            model=self.model,
+            stokes=self.stokes,
+            used=self.used,
+            fwhm=self.inputs["fwhm"],
+            obs=self.obs,
+            solve=partial(sampling.response, self.model),
+        )
+
+    @property
+    def stokes(self) -> str:
+        """What each map holds: "I", "QU" or "IQU"."""
+        return "I" if self.faces.ndim == 4 else "IQU"[-self.faces.shape[1] :]
 
     @property
     def level(self) -> int:
@@ -140,7 +178,7 @@ class Result:
                 f"Faces {', '.join(map(str, self.missing_faces))} are wholly masked, or left with "
                 "too few channels, so their maps are missing (NaN). Geometry 'sphere' fills them."
             )
-        return messages
+        return [*messages, self.misfit] if self.misfit else messages
 
     @cached_property
     def std(self) -> NamedMaps:
@@ -160,11 +198,11 @@ class Result:
     @property
     def std_is_quick(self) -> bool:
         """Whether `std` is there, or cheap enough to compute unasked."""
-        from cmbexplorer.inference.posterior.uncertainty import is_spectral
-
         if self.has_std or self.obs is None:
             return self.has_std
-        return self.level <= SAVE_SAMPLES_UP_TO_LEVEL or is_spectral(self.obs, self.model)
+        return self.level <= SAVE_SAMPLES_UP_TO_LEVEL or uncertainty.is_spectral(
+            self.obs, self.model
+        )
 
     def estimate_std(
         self, *, error: float | None = None, seed: int | None = None, monitor: Monitor = UNWATCHED
@@ -178,8 +216,6 @@ class Result:
         seed
             Of the samples; 0 by default.
         """
-        from cmbexplorer.inference.posterior import uncertainty
-
         if self.deviation is None or error is not None or seed is not None:
             if self.learned and self.learned["integrated"]:
                 raise ValueError("This std is an average over parameters: use fit.integrate again.")
@@ -195,25 +231,28 @@ class Result:
 
     def sample(self, seed: int = 0, *, monitor: Monitor = UNWATCHED) -> NamedMaps:
         """Return a draw from the posterior: a constrained realisation, which also fills a mask."""
-        from cmbexplorer.inference.posterior.sampling import fluctuation
-
-        faces = fluctuation(self._observation("A sample"), self.model, seed, monitor=monitor)
+        obs = self._observation("A sample")
+        faces = sampling.fluctuation(obs, self.model, seed, monitor=monitor)
         faces += self.faces
-        return NamedMaps(self.model.sources, faces, nest=self.nest)
+        return NamedMaps(self.model.sources, faces, nest=self.nest, writable=True)
+
+    def emission(self, source: str, frequency: float | Bandpass) -> np.ndarray:
+        """Return one source in mK_CMB, at a frequency in GHz or over one of `obs.bandpasses`."""
+        checks.choice("source", source, self.model.sources)
+        return self.maps[source] * emission.factors(self.model, self.stokes, source, frequency)
 
     def chi_square(self) -> np.ndarray:
         """Return each pixel's sum over channels of residual² / variance; NaN without data."""
-        from cmbexplorer.inference.diagnostics.misfit import chi_square
-
-        faces = chi_square(self._observation("χ²"), self.model, self.faces)
-        return from_faces(faces, nest=self.nest)
+        return self._ordered(misfit.chi_square(self._observation("χ²"), self.model, self.faces))
 
     def channel_residuals(self) -> np.ndarray:
-        """Return the data less the sum of the sources: (channels, pixels), NaN without data."""
-        from cmbexplorer.inference.diagnostics.misfit import channel_residuals
+        """Return the data less the sum of the sources, shaped as `obs.maps`; NaN without data."""
+        obs = self._observation("A residual map")
+        return self._ordered(misfit.channel_residuals(obs, self.model, self.faces))
 
-        faces = channel_residuals(self._observation("A residual map"), self.model, self.faces)
-        return from_faces(faces, nest=self.nest)
+    def distrust(self) -> np.ndarray:
+        """Return the factor by which doubt about the spectra raised each pixel's CMB noise."""
+        return self._ordered(misfit.distrust(self._observation("Distrust"), self.model))
 
     def power_spectra(
         self,
@@ -222,14 +261,14 @@ class Result:
         lmax: int | None = None,
         galactic_cut: float = 0.0,
         monitor: Monitor = UNWATCHED,
-    ) -> "Spectra":
+    ) -> power.Spectra:
         """Return a source's band powers up to `lmax` (2 nside), corrected for the mask.
 
         `galactic_cut` also leaves out the pixels below that |b|, in degrees.
         """
-        from cmbexplorer.inference.diagnostics.power import power_spectra
-
-        return power_spectra(self, source, lmax=lmax, galactic_cut=galactic_cut, monitor=monitor)
+        return power.power_spectra(
+            self.estimate, source, lmax=lmax, galactic_cut=galactic_cut, monitor=monitor
+        )
 
     def ilc(
         self, *, channels: Iterable[int] | None = None, galactic_cut: float = 0.0
@@ -239,17 +278,13 @@ class Result:
         Its weights are those of least variance at |b| ≥ `galactic_cut` degrees, for the `channels`
         with these indices (by default all).
         """
-        from cmbexplorer.inference.diagnostics.baselines import ilc
-
-        found = ilc(self._observation("An ILC"), channels=channels, galactic_cut=galactic_cut)
-        return from_faces(found.faces, nest=self.nest)
+        obs = self._observation("An ILC")
+        return self._ordered(baselines.ilc(obs, channels=channels, galactic_cut=galactic_cut).faces)
 
     def least_squares(self) -> NamedMaps:
-        """Return the sources of the same data and spectra with no prior, for comparison."""
-        from cmbexplorer.inference.diagnostics.baselines import least_squares
-
-        faces = least_squares(self._observation("Least squares"), self.model)
-        return NamedMaps(self.model.sources, faces, nest=self.nest)
+        """Return the sources of the same data and spectra with no smoothing, for comparison."""
+        faces = pixelwise.least_squares(self._observation("Least squares"), self.model)
+        return NamedMaps(self.model.sources, faces, nest=self.nest, writable=True)
 
     def save(
         self,
@@ -269,9 +304,8 @@ class Result:
             Whether to include the standard deviations, computing them if need be. By default they
             are included, except that above level 8 they are not sampled unasked.
         """
-        from cmbexplorer.inference import storage
-
-        target = storage.check_target(path, overwrite=overwrite)
+        target = resultfile.check_target(path, overwrite=overwrite)
+        std = None if std is None else checks.flag("std", std)
         if std is None and self.obs is not None and not self.has_std:
             std = self.std_is_quick
             if not std:
@@ -282,17 +316,34 @@ class Result:
                 )
         if std:
             self.estimate_std(monitor=monitor)
-        storage.save(self, target, overwrite=overwrite, with_std=std is not False, monitor=monitor)
+        contents = self._contents(None if std is False else self.deviation)
+        resultfile.write(target, contents, overwrite=overwrite, monitor=monitor)
         return target
 
-    def plot(self, source: str = "cmb", *, std: bool = False) -> "hv.Image":
-        """Return a source's map, or that of its standard deviation, in Mollweide projection."""
+    def plot(
+        self, source: str = "cmb", *, std: bool = False, stokes: str | None = None
+    ) -> "hv.Image":
+        """Return a source's map, or that of its standard deviation, in Mollweide projection.
+
+        `stokes` is "I", "Q", "U" or "P", the polarised intensity; by default the first there is.
+        """
         from cmbexplorer.plots.maps import sky_map
 
         row = self.model.sources.index(checks.choice("source", source, self.model.sources))
-        title = SOURCES[source].label + (", standard deviation" if std else "") + self._caveat()
-        faces = self.std.faces if std else self.faces
-        return sky_map(faces[row], title=title, diverging=source == "cmb" and not std)
+        std, letters = checks.flag("std", std), self.stokes.replace("U", "UP")
+        letter = letters[0] if stokes is None else checks.choice("stokes", stokes, letters)
+        planes = (self.std.faces if std else self.faces)[row].reshape(-1, *self.faces.shape[-3:])
+        if letter == "P":  # whose error is that of Q or U
+            faces = planes[-1] if std else np.hypot(*planes[-2:])
+        else:
+            faces = planes[letters.index(letter)]
+        title = SOURCES[source].label + ("" if self.stokes == "I" else f" {letter}")
+        return sky_map(
+            faces,
+            title=title + (", standard deviation" if std else "") + self._caveat(),
+            unit=resultfile.unit_of(self.model, source).removesuffix("_CMB"),
+            diverging=not std and (letter in "QU" or (letter == "I" and source == "cmb")),
+        )
 
     def plot_convergence(self) -> "hv.Overlay":
         """Return both measures of the residual against the iteration."""
@@ -314,7 +365,10 @@ class Result:
     def _caveat(self) -> str:
         return "" if self.converged else " (not converged)"
 
-    def _deviation(self) -> "Deviation":
+    def _ordered(self, faces: np.ndarray) -> np.ndarray:
+        return from_faces(faces, nest=self.nest)
+
+    def _deviation(self) -> Deviation:
         if self.deviation is None:
             self.estimate_std()
         assert self.deviation is not None
@@ -328,46 +382,31 @@ class Result:
             )
         return self.obs
 
-    def _repr_html_(self) -> str:
-        model = self.model
-        phis = zip(model.sources, model.phis, strict=True)
-        rows = [
-            ("Level", f"{self.level} (nside {2**self.level})"),
-            ("Solver", f"{self.solver}, {self.seconds:.3g} s"),
-            ("Status", f"{self.status} after {self.iterations} iterations"),
-            ("φ, mK⁻²", ", ".join(f"{name} {phi:.3g}" for name, phi in phis)),
-            ("κs, κd", f"{model.kappa_s:.5g}, {model.kappa_d:.5g}"),
-            ("Dust temperature", f"{model.dust_temperature:.5g} K"),
-            ("Convention, geometry", f"{model.convention}, {model.geometry}"),
-        ]
-        return html_summary(f"Separation: {self.inputs['name']}", rows, self.warnings)
-
-    def __repr__(self) -> str:
-        return (
-            f"<Result: level {self.level}, {self.solver}, {self.status} after "
-            f"{self.iterations} iterations, {self.seconds:.3g} s>"
+    def _contents(self, deviation: Deviation | None) -> resultfile.Contents:
+        record = {name: getattr(self, name) for name in _RECORDED}
+        for name in HISTORIES:  # JSON has no NaN or infinity, which a broken solve can end on
+            record[name] = [x if np.isfinite(x) else None for x in getattr(self, name).tolist()]
+        record["std_error"] = None if deviation is None else deviation.errors.tolist()
+        std = None if deviation is None else deviation.faces
+        return resultfile.Contents(
+            self.model, self.stokes, self.nest, self.faces, std, self.coverage, record
         )
 
+    def _repr_html_(self) -> str:
+        chi = self.reduced_chi_square
+        rows = [
+            ("Level, Stokes", f"{self.level} (nside {2**self.level}), {self.stokes}"),
+            ("Solver", f"{self.solver}, {self.seconds:.3g} s"),
+            ("Status", f"{self.status} after {self.iterations} iterations"),
+            ("χ² per degree of freedom", "not known" if chi is None else f"{chi:.3g}"),
+            *summary.model_rows(self.model),
+        ]
+        title = f"Separation: {self.inputs['name']}"
+        return summary.html_summary(title, rows, [*self.warnings, *self.notes])
 
-def _without_folders(record: dict[str, Any]) -> dict[str, Any]:
-    """Return a copy that tells nothing of this machine's folders, since a saved result travels."""
-    copy = dict(record)
-    for key in ("file", "sky_file"):
-        if copy.get(key):
-            copy[key] = Path(copy[key]).name
-    if "files" in copy:
-        copy["files"] = [Path(file).name for file in copy["files"]]
-    if "toml" in copy:
-        copy["toml"] = re.sub(r'(?m)^((?:file|mask) = ").*(?:/|\\\\)', r"\1", copy["toml"])
-    return copy
-
-
-def html_summary(title: str, rows: Iterable[Sequence[str]], remarks: Iterable[str]) -> str:
-    """Return a titled table for a notebook. All of it stays text, which MathJax leaves alone."""
-    cell = '<td style="text-align: left">{}</td>'.format
-    table = "".join(f"<tr>{''.join(cell(escape(text)) for text in row)}</tr>" for row in rows)
-    paragraphs = "".join(f"<p>{escape(remark)}</p>" for remark in remarks)
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><strong>{escape(title)}</strong>'
-        f"<table>{table}</table>{paragraphs}</div>"
-    )
+    def __repr__(self) -> str:
+        chi = "" if self.reduced_chi_square is None else f", χ²/dof {self.reduced_chi_square:.3g}"
+        return (
+            f"<Result: level {self.level}, {self.solver}, {self.status} after "
+            f"{self.iterations} iterations, {self.seconds:.3g} s{chi}>"
+        )

@@ -2,24 +2,38 @@
 
 import threading
 import warnings
+from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from time import perf_counter
 
 import numpy as np
 
 from cmbexplorer import checks
-from cmbexplorer.inference.problem import build_system, check_problem, traits_of
+from cmbexplorer.inference.diagnostics import verdict
+from cmbexplorer.inference.problem import (
+    Problem,
+    build_system,
+    check_problem,
+    joined,
+    problems,
+    to_sky_axes,
+    traits_of,
+)
 from cmbexplorer.inference.result import Result
-from cmbexplorer.progress import UNWATCHED, Monitor, Progress
+from cmbexplorer.progress import UNWATCHED, Frame, Monitor, Progress
+from cmbexplorer.sky.adaptive import AnyModel
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.solvers import driver, registry
 from cmbexplorer.solvers.driver import Executor, Method, Outcome
+from cmbexplorer.sphere import spin
 
 
 def separate(
     obs: Observation,
-    model: Model | None = None,
+    model: AnyModel | None = None,
     solver: str = "auto",
     rtol: float = 1e-6,
     maxiter: int | None = None,
@@ -27,14 +41,16 @@ def separate(
 ) -> Result:
     """Return the posterior mean of each source.
 
-    Each independent system (a face, or the sphere) stops once the solver estimates that
+    Each independent system (a face or the sphere, of temperature or of Q and U) stops once the
+    solver estimates that
 
         max over sources i of ‖μᵢ − exact μᵢ‖ / ‖μᵢ‖  ≤  rtol.
 
     Parameters
     ----------
     obs, model
-        The sky, and what is assumed of it; by default ``Model()``.
+        The sky, and what is assumed of it: a `Model` or an `AdaptiveModel`, by default
+        ``Model()``.
     solver
         "auto" picks the fastest that applies, and ``result.solver`` says which.
     rtol
@@ -64,7 +80,7 @@ def separate(
 
 def plan(
     obs: Observation,
-    model: Model,
+    model: AnyModel,
     solver: str = "auto",
     rtol: float = 1e-6,
     maxiter: int | None = None,
@@ -75,30 +91,44 @@ def plan(
         raise ValueError(f"rtol must be below 1, not {rtol:g}: it is a relative error.")
     if maxiter is not None:
         maxiter = checks.integer("maxiter", maxiter)
-    return Method(registry.choose(solver, traits_of(obs, model)), float(rtol), maxiter)
+    # One solver serves every field. Those that come later in the registry apply more widely.
+    choices = [registry.choose(solver, traits_of(field, model)) for field in obs.fields]
+    return Method(max(choices, key=list(registry.SOLVERS.values()).index), float(rtol), maxiter)
 
 
 def run(
     obs: Observation,
-    model: Model,
+    model: AnyModel,
     method: Method,
     monitor: Monitor = UNWATCHED,
     executor: Executor = driver.solve,
+    *,
+    guess: np.ndarray | None = None,
 ) -> Result:
-    """Separate with a method from `plan`. The executor decides where the systems are solved."""
-    started = perf_counter()
-    system = build_system(obs, model)
-    prepared = perf_counter()
-    faces, outcomes = executor(system, method, monitor)
-    solving = perf_counter() - prepared
+    """Separate with a method from `plan`.
 
-    statuses = [outcome.status for outcome in outcomes]
-    if set(statuses) == {"no data"}:
-        raise ValueError(
-            "The channels that are left unmasked cannot tell the sources apart anywhere: "
-            "mask less, or add channels."
-        )
-    failures = [status for status in statuses if status not in ("converged", "no data")]
+    The executor decides where the systems are solved, and is called once for each field. `guess`
+    is the `faces` of a result that is near this one, from which a solver may start.
+    """
+    started, solving = perf_counter(), 0.0
+    posed, relay = problems(obs, model), _Relay(obs, model, monitor)
+    parts, outcomes, missing = [], [], set()
+    for index, problem in enumerate(posed):
+        system = build_system(problem.obs, model)
+        if guess is not None:
+            system = replace(system, guess=_first_guess(problem, guess))
+        solving -= perf_counter()
+        solution, own = executor(system, method, relay.monitor(index))
+        solving += perf_counter()
+        parts.append(to_sky_axes(solution))
+        outcomes += own
+        missing |= _missing_faces(problem, own)
+    relay.finish()
+    faces = joined(obs, model, parts)
+    profile = {"set-up": perf_counter() - started - solving, **_phases(outcomes, solving)}
+
+    failures = [o.status for o in outcomes if o.status not in ("converged", "no data")]
+    found = verdict.judge(obs, model, faces, None if failures else method.rtol)
     return Result(
         faces=faces,
         model=model,
@@ -110,9 +140,68 @@ def run(
         residuals=worst([outcome.residuals for outcome in outcomes]),
         paper_residuals=worst([outcome.paper_residuals for outcome in outcomes]),
         times=_times(outcomes, solving),
-        profile={"set-up": prepared - started, **_phases(outcomes, solving)},
-        missing_faces=tuple(face for face, status in enumerate(statuses) if status == "no data"),
+        profile=profile,
+        missing_faces=tuple(sorted(missing)),
+        reduced_chi_square=found.reduced_chi_square,
+        misfit=found.misfit,
+        notes=found.notes,
     )
+
+
+def _first_guess(problem: Problem, faces: np.ndarray) -> np.ndarray:
+    own = problem.take(faces)
+    return own if problem.obs.stokes == "I" else spin.to_face_axes(own)
+
+
+def _missing_faces(problem: Problem, outcomes: list[Outcome]) -> set[int]:
+    missing = {face for face, outcome in enumerate(outcomes) if outcome.status == "no data"}
+    if len(missing) == len(outcomes):
+        raise ValueError(
+            f"The channels that are left unmasked{problem.where} cannot tell the sources apart "
+            "anywhere: mask less, or add channels."
+        )
+    return missing
+
+
+class _Relay:
+    """Passes on the events of the fields, which are solved in turn, as those of one solve.
+
+    Their systems are numbered through. The frames of temperature wait for those of Q and U.
+    """
+
+    def __init__(self, obs: Observation, model: AnyModel, monitor: Monitor) -> None:
+        self._obs, self._model, self._outer = obs, model, monitor
+        self._frames: list[deque[Frame]] = [deque() for _ in obs.fields]
+
+    def monitor(self, index: int) -> Monitor:
+        """Return the monitor for one field."""
+        if self._obs.stokes == "I":
+            return self._outer
+        return Monitor(partial(self._hear, index), self._outer.cancelled)
+
+    def finish(self) -> None:
+        """Emit the frames of temperature that outlast those of Q and U."""
+        while len(self._frames[0]) > 1:
+            self._emit_frame(self._frames[0][1].iteration)
+
+    def _hear(self, index: int, event: object) -> None:
+        fields = len(self._frames)
+        if isinstance(event, Frame):
+            self._frames[index].append(replace(event, faces=to_sky_axes(event.faces)))
+            if index == fields - 1:
+                self._emit_frame(event.iteration)
+        elif isinstance(event, Progress):
+            part, parts = event.part + index * event.parts, fields * event.parts
+            self._outer.emit(replace(event, part=part, parts=parts))
+        else:
+            self._outer.emit(event)
+
+    def _emit_frame(self, iteration: int) -> None:
+        for frames in self._frames:
+            while len(frames) > 1 and frames[1].iteration <= iteration:
+                frames.popleft()
+        faces = joined(self._obs, self._model, [frames[0].faces for frames in self._frames])
+        self._outer.emit(Frame(iteration, faces))
 
 
 def worst(histories: list[list[float]]) -> np.ndarray:

@@ -216,7 +216,7 @@ def literal_file(path, version):
     return path
 
 
-def test_format_1_is_read_and_written(path):
+def test_format_1_is_read_and_saved_again_whole(path):
     loaded = cx.load_result(literal_file(path, 1))
     pixels = np.array([*range(11), np.nan])
     np.testing.assert_array_equal(stacked(loaded.maps), [10 + pixels, pixels])
@@ -226,9 +226,10 @@ def test_format_1_is_read_and_written(path):
     assert (loaded.inputs["name"], loaded.used.sum()) == ("é", 11)
     again = loaded.save(path.with_name("again.fits"))
     assert fits.getdata(again, 1).tobytes() == fits.getdata(path, 1).tobytes()
-    assert json.loads(fits.getdata(again, "RECORD").tobytes()) == json.loads(RECORD)
+    assert json.loads(fits.getdata(again, "RECORD").tobytes()).items() > json.loads(RECORD).items()
+    assert (loaded.stokes, loaded.reduced_chi_square, loaded.warnings[1:]) == ("I", None, [])
 
 
 def test_a_newer_format_is_refused(path):
-    with pytest.raises(ValueError, match=r"has format 2.*upgrade cmbexplorer"):
-        cx.load_result(literal_file(path, 2))
+    with pytest.raises(ValueError, match=r"has format 3.*upgrade cmbexplorer"):
+        cx.load_result(literal_file(path, 3))

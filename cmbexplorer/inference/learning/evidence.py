@@ -10,11 +10,12 @@ from functools import lru_cache, partial
 from types import SimpleNamespace
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.linalg.lapack import dgejsv
 
 from cmbexplorer.inference.learning import parameters
 from cmbexplorer.inference.learning.mode_sums import Scatter
-from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.model import Bands, Model, bandpasses_of
 from cmbexplorer.sky.spectra import SOURCES
 
 COMPLEX_STEP = 1e-30
@@ -45,8 +46,10 @@ class _Matrix:
 class Evidence:
     """The evidence of one sky, as a function of the parameters in which it differs from `model`."""
 
-    def __init__(self, scatter: Scatter, frequencies: np.ndarray, model: Model) -> None:
-        self.scatter, self.frequencies, self.model = scatter, frequencies, model
+    def __init__(self, scatter: Scatter, bands: Bands, model: Model) -> None:
+        self.scatter, self.bands, self.model = scatter, bandpasses_of(bands), model
+        self._nodes = np.concatenate([band.nodes for band in self.bands])
+        self._averages = block_diag(*(band.weights for band in self.bands))
         self._phi_names = parameters.phi_names(model)
         self._mixing = _Matrix(parameters.SPECTRAL, self._make_mixing)
         self._root = _Matrix(parameters.ties(model), partial(parameters.correlation_root, model))
@@ -57,7 +60,7 @@ class Evidence:
         self._normalisation = modes @ np.log(2 * np.pi * variances).sum(axis=1)
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return Evidence, (self.scatter, self.frequencies, self.model)
+        return Evidence, (self.scatter, self.bands, self.model)
 
     def __call__(self, values: Mapping[str, float]) -> float:
         """Return the log evidence with these parameters changed."""
@@ -119,8 +122,8 @@ class Evidence:
 
     def _make_mixing(self, values: dict) -> np.ndarray:
         spectra = SimpleNamespace(convention=self.model.convention, **values)
-        columns = [SOURCES[name].spectrum(self.frequencies, spectra) for name in self.model.sources]
-        return np.array(columns).T
+        columns = [SOURCES[name].spectrum(self._nodes, spectra) for name in self.model.sources]
+        return self._averages @ np.array(columns).T
 
 
 def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 from cmbexplorer import checks
 from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference import separation
+from cmbexplorer.inference.diagnostics import verdict
 from cmbexplorer.inference.learning import integration, parameters
 from cmbexplorer.inference.learning.climbing import Peak
 from cmbexplorer.inference.learning.evidence import Evidence
 from cmbexplorer.inference.problem import check_problem
-from cmbexplorer.inference.result import Result, html_summary
+from cmbexplorer.inference.result import Result
+from cmbexplorer.inference.summary import html_summary
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
@@ -58,6 +60,8 @@ class Fit:
         The log density of the data that were used, at the learned values.
     converged
         Whether the search ended on a peak.
+    misfit
+        If the learned spectra do not fit the data, the warning that says why.
     notes
         Sentences on what was left out or approximated.
     """
@@ -79,6 +83,10 @@ class Fit:
         self.obs = integration.scaled(obs, self.values)
         self.log_evidence, self.converged = peak.value, peak.converged
         self.notes = [*evidence.scatter.notes, *self._tie_notes()]
+        if obs.stokes == "IQU":
+            self.notes.append("Temperature and polarisation share these values, φ included.")
+        why = verdict.spectral_misfit(obs, self.model, galactic_cut, any_noise="noise" in names)
+        self.misfit = why and f"These errors mean nothing, and the values may be far out. {why}"
 
         covariance = peak.covariance[: len(names), : len(names)]  # any ties come last
         widths = np.sqrt(covariance.diagonal())
@@ -94,7 +102,7 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """What a user must know before trusting the values."""
-        messages = []
+        messages = [self.misfit] if self.misfit else []
         if not self.converged:
             messages.append(
                 "The search did not end on a peak of the evidence, so these values are not final. "
@@ -150,12 +158,13 @@ class Fit:
     def log_evidence_at(self, model: Model) -> float:
         """Return the log evidence of the same data for another model, all else as fitted."""
         check_problem(self.obs, model)
-        if (model.geometry, model.sources) != (self.model.geometry, self.model.sources):
+        kind = type(model), model.geometry, model.sources
+        if kind != (Model, self.model.geometry, self.model.sources):
             raise ValueError(
-                f"This fit has the geometry {self.model.geometry!r} and the sources "
+                f"This fit is of a Model with the geometry {self.model.geometry!r} and the sources "
                 f"{', '.join(self.model.sources)}. Fit again for a model with others."
             )
-        evidence = Evidence(self._evidence.scatter, self.obs.frequencies, model)
+        evidence = Evidence(self._evidence.scatter, self.obs.bandpasses, model)
         return evidence(self._peak.values | parameters.values_of(model, self.noise_scale))
 
     def curve(

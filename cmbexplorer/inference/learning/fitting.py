@@ -13,6 +13,7 @@ from cmbexplorer.inference.learning.evidence import Evidence
 from cmbexplorer.inference.learning.fit_result import Fit
 from cmbexplorer.inference.problem import check_problem
 from cmbexplorer.progress import UNWATCHED, Monitor
+from cmbexplorer.sky.adaptive import AdaptiveModel
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 
@@ -51,10 +52,15 @@ def fit(
         Hears of progress, and can cancel. Without one, ``fit.warnings`` are issued as warnings.
     """
     model = Model() if model is None else model
+    if isinstance(model, AdaptiveModel):
+        raise ValueError(
+            "fit learns the paper's Model. For an AdaptiveModel, cmbexplorer.clean(obs) learns it "
+            "and separates the sky: its result.model holds the learned values."
+        )
     check_problem(obs, model)
     names = parameters.expand(free, model)
     cut = checks.number("galactic_cut", galactic_cut, 0, 90)
-    evidence = Evidence(modes.summarise(obs, model.geometry, cut, monitor), obs.frequencies, model)
+    evidence = Evidence(modes.summarise(obs, model.geometry, cut, monitor), obs.bandpasses, model)
     peak = _learn(evidence, names, monitor)
     flagged = flags(Landscape(evidence, peak.names, monitor.check), peak, names)
     fitted = Fit(obs, evidence, names, peak, flagged, cut)

@@ -9,7 +9,6 @@ from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
-from scipy.optimize import brentq
 
 from cmbexplorer import checks
 from cmbexplorer.blas import one_blas_thread
@@ -38,6 +37,8 @@ def design(land: Landscape, peak: Peak) -> tuple[np.ndarray, np.ndarray]:
     Each point is put where the evidence has fallen as far as the Gaussian's would, or at a bound,
     so that a skewed or flat posterior is followed too.
     """
+    from scipy.optimize import brentq  # a slow import, which the app's first maps do not need
+
     count = len(peak.point)
     if not count:
         return peak.point[None], np.ones(1)

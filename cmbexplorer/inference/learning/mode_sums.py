@@ -4,6 +4,7 @@ A mode is a weighted sum of pixels, taken in every channel, whose covariance is
 T⁻¹ + A P⁻¹ Aᵀ / λ. Modes with the same noise T⁻¹ and nearly the same λ are pooled.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,21 @@ class Scatter:
     counts: np.ndarray
     roots: np.ndarray
     notes: tuple[str, ...]
+
+
+def merged(scatters: Sequence[Scatter], rows: Sequence[np.ndarray]) -> Scatter:
+    """Return independent scatters as one, given which of all the channels each of them has."""
+    sizes, channels = [len(scatter.lam) for scatter in scatters], len(rows[0])
+    shape = sum(sizes), max(scatter.lam.shape[1] for scatter in scatters)
+    precision, lam, counts = np.zeros((shape[0], channels)), np.ones(shape), np.zeros(shape)
+    roots = np.zeros((*shape, channels, channels))
+    for scatter, own, end in zip(scatters, rows, np.cumsum(sizes), strict=True):
+        groups, bins = slice(end - len(scatter.lam), end), slice(scatter.lam.shape[1])
+        precision[groups, own] = scatter.precision
+        lam[groups, bins], counts[groups, bins] = scatter.lam, scatter.counts
+        roots[groups, bins, : own.sum(), own] = scatter.roots
+    notes = dict.fromkeys(note for scatter in scatters for note in scatter.notes)
+    return Scatter(precision, lam, counts, roots, tuple(notes))
 
 
 class Pool:

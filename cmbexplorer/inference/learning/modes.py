@@ -7,6 +7,8 @@ parameter, so values for different parameters can be compared.
 With uniform noise on whole faces they are the DCT's modes with λ > 0. Otherwise the sky is cut into
 tiles, and each gives the sums that depend only on Dx at its inner pixels. Those are independent
 between tiles in either geometry, so tiling loses the largest scales but adds no bias.
+
+In each face's own axes, Q and U are two copies of the same modes.
 """
 
 from collections.abc import Iterator
@@ -16,7 +18,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import null_space
 
-from cmbexplorer.inference.learning.mode_sums import Pool, Scatter
+from cmbexplorer.inference.learning.mode_sums import Pool, Scatter, merged
+from cmbexplorer.inference.problem import in_face_axes
 from cmbexplorer.progress import Monitor
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.solvers import spectral
@@ -39,19 +42,27 @@ def summarise(obs: Observation, geometry: str, galactic_cut: float, monitor: Mon
             "At level 0 each face is one pixel, of which the prior says nothing, so there is "
             "nothing to learn from. Use a higher level."
         )
-    if obs.weights is None and geometry == "faces" and galactic_cut == 0:
-        return _whole_faces(obs, monitor)
-    return _by_tiles(_Tiling(obs, geometry, galactic_cut), monitor)
+    if obs.level < 2 and geometry == "sphere" and obs.stokes != "I":
+        raise ValueError("Learning from Q and U on the sphere needs a level of at least 2.")
+    scatters = [
+        _whole_faces(field, monitor)
+        if field.weights is None and geometry == "faces" and galactic_cut == 0
+        else _by_tiles(_Tiling(field, geometry, galactic_cut), monitor)
+        for field in obs.fields
+    ]
+    if len(scatters) == 1:
+        return scatters[0]
+    return merged(scatters, [np.ones_like(obs.polarised), obs.polarised])
 
 
 def _whole_faces(obs: Observation, monitor: Monitor) -> Scatter:
-    channels, _, n, _ = obs.faces.shape
+    faces, channels, n = in_face_axes(obs), len(obs.faces), 2**obs.level
     pool = Pool(channels, UNBINNED if n <= 32 else BIN_WIDTH)
     lam, step = spectral.eigenvalues(n).ravel(), max(BATCH_PIXELS // n**2, 1)
     for face in range(0, 12, step):
         monitor.stage(STAGE, face / 12)
-        modes = spectral.dct(obs.faces[:, face : face + step]).reshape(channels, -1, n * n)
-        pool.add(0, lam, modes)
+        modes = spectral.dct(faces[..., face : face + step, :, :])
+        pool.add(0, lam, modes.reshape(channels, -1, n * n))
     return pool.scatter(obs.precision[None], [])
 
 
@@ -66,7 +77,7 @@ class _Tiling:
     def __post_init__(self) -> None:
         n = self.n = 2**self.obs.level
         side = min(n, TILE)
-        if self.geometry == "sphere" and 12 * n * n <= TILE**2:
+        if self.geometry == "sphere" and 12 * n * n <= TILE**2 and self.obs.stokes == "I":
             self.whole, self.corners, self.offsets = True, np.zeros(1, int), np.arange(12 * n * n)
             rows = laplacian_matrix(healpix.border_neighbours(n)).toarray()
         else:
@@ -92,8 +103,10 @@ class _Tiling:
         return (tiles[start : start + step] for start in range(0, len(tiles), step))
 
     def data(self, tiles: np.ndarray) -> np.ndarray:
-        """Return the maps on some tiles: (channels, tiles, pixels)."""
-        return self.obs.faces.reshape(len(self.obs.faces), -1).take(self._pixels(tiles), axis=1)
+        """Return the maps on some tiles: (channels, Stokes, tiles, pixels)."""
+        planes = in_face_axes(self.obs).reshape(len(self.obs.faces), len(self.obs.stokes), -1)
+        pixels = self._pixels(tiles)
+        return np.array([[plane.take(pixels) for plane in channel] for channel in planes])
 
     def variances(self, tiles: np.ndarray) -> np.ndarray:
         """Return 1 / weights as (1 or channels, tiles, pixels), zero for what is left out.
@@ -146,11 +159,7 @@ def _by_tiles(tiling: _Tiling, monitor: Monitor) -> Scatter:
             monitor.stage(STAGE, done / total)
             lam, modes, summed = (_even_modes if even[batch[0]] else _rough_modes)(tiling, batch)
             pool.add(group, lam, modes)
-            noise, count, done = (
-                noise + summed,
-                count + lam.size * modes.shape[1],
-                done + len(batch),
-            )
+            noise, count, done = noise + summed, count + lam.size, done + len(batch)
         precision.append(tiling.obs.precision * count / np.where(noise > 0, noise, np.inf))
     return pool.scatter(np.array(precision), _notes(tiling, total))
 
@@ -187,7 +196,7 @@ def _even_modes(tiling: _Tiling, tiles: np.ndarray) -> tuple[np.ndarray, np.ndar
     variances, squares = tiling.variances(tiles), tiling.sums**2
     noise = _pattern(variances) @ squares.T
     data = tiling.data(tiles)
-    modes = (data.reshape(-1, data.shape[-1]) @ tiling.sums.T).reshape(len(data), 1, -1)
+    modes = (data.reshape(-1, data.shape[-1]) @ tiling.sums.T).reshape(*data.shape[:2], -1)
     modes /= np.sqrt(noise.ravel())
     summed = np.einsum("ctp,tp->c", variances, (1 / noise) @ squares)
     return (tiling.gains**2 * noise).ravel(), modes, summed
@@ -202,7 +211,7 @@ def _rough_modes(tiling: _Tiling, tiles: np.ndarray) -> tuple[np.ndarray, np.nda
         white = null_space(white[:, pattern == 0].T, rcond=1e-10).T @ white * (pattern > 0)
     lam, rotation = np.linalg.eigh((white * pattern) @ white.T)
     sums = (rotation / np.sqrt(lam)).T @ white
-    return lam, tiling.data(tiles) @ sums.T, variances[:, 0] @ (sums**2).sum(axis=0)
+    return lam, tiling.data(tiles)[:, :, 0] @ sums.T, variances[:, 0] @ (sums**2).sum(axis=0)
 
 
 def _noise_groups(tiles: np.ndarray, ratios: np.ndarray) -> list[np.ndarray]:

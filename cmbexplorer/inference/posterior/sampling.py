@@ -6,13 +6,13 @@ import numpy as np
 
 from cmbexplorer import checks
 from cmbexplorer.blas import one_blas_thread
-from cmbexplorer.inference.problem import build_system
+from cmbexplorer.inference.problem import build_system, joined, to_sky_axes
 from cmbexplorer.progress import UNWATCHED, Monitor
-from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.adaptive import AnyModel
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.solvers import driver, registry
-from cmbexplorer.solvers.kernels.stencil import borders_of
 from cmbexplorer.solvers.system import System
+from cmbexplorer.sphere import spin
 from cmbexplorer.threads import parallel_map
 
 SAMPLE_RTOL = 1e-6
@@ -21,20 +21,31 @@ STREAM = 0x706F7374  # keeps these draws apart from those of a simulation with t
 
 @one_blas_thread()
 def fluctuation(
-    obs: Observation, model: Model, seed: int, *, monitor: Monitor = UNWATCHED
+    obs: Observation, model: AnyModel, seed: int, *, monitor: Monitor = UNWATCHED
 ) -> np.ndarray:
-    """Return a draw from the posterior less its mean: (sources, 12, n, n)."""
+    """Return a draw from the posterior less its mean, shaped as a result's faces."""
     seed = checks.integer("seed", seed)
-    system = build_system(obs, model)
-    out, spans = np.empty(system.shape), system.spans()
+    systems = [build_system(field, model) for field in obs.fields]
+    parts = [np.empty(system.shape) for system in systems]
+    work = [(s, out, span) for s, out in zip(systems, parts, strict=True) for span in s.spans()]
 
-    def one(part: int) -> None:
-        monitor.stage("Drawing a sample", part / len(spans))
-        rng = np.random.default_rng([STREAM, seed, part])
-        out[:, spans[part]] = draw(system.part(spans[part]), rng, SAMPLE_RTOL, monitor)
+    def one(index: int) -> None:
+        monitor.stage("Drawing a sample", index / len(work))
+        (system, out, span), rng = work[index], np.random.default_rng([STREAM, seed, index])
+        out[..., span, :, :] = draw(system.part(span), rng, SAMPLE_RTOL, monitor)
 
-    parallel_map(one, range(len(spans)))
-    return out
+    parallel_map(one, range(len(work)))
+    return joined(obs, model, [to_sky_axes(part) for part in parts])
+
+
+def response(model: AnyModel, field: Observation, data: np.ndarray, monitor: Monitor) -> np.ndarray:
+    """Return the sources that the filter which separates a field makes of other `data`."""
+    system = build_system(field, model)
+    system = replace(system, data=data if field.stokes == "I" else spin.to_face_axes(data))
+    solution, outcomes = driver.solve(system, _method(system, SAMPLE_RTOL), monitor.silent())
+    for outcome in outcomes:
+        _require_solved(outcome)
+    return to_sky_axes(solution)
 
 
 def draw(system: System, rng: np.random.Generator, rtol: float, monitor: Monitor) -> np.ndarray:
@@ -43,35 +54,63 @@ def draw(system: System, rng: np.random.Generator, rtol: float, monitor: Monitor
     The right-hand side is that of pure noise, plus P^½ D times white noise. Its covariance is the
     system's matrix, so that of the solution is the inverse.
     """
-    noise = rng.standard_normal(system.data.shape)
-    noise /= np.sqrt(system.precision)[:, None, None, None]
-    if system.weights is not None:
-        noise /= np.sqrt(np.where(system.weights > 0, system.weights, np.inf))
+    if system.local:
+        terms = system.terms(monitor.check)
+        rhs = _with_covariance(terms.blocks, rng.standard_normal(system.shape), monitor)
+        system = replace(system, local=replace(terms, rhs=rhs))
+    else:
+        noise = rng.standard_normal(system.data.shape)
+        for channel, values in enumerate(noise):
+            weights = (
+                1.0 if system.weights is None else system.weights[channel % len(system.weights)]
+            )
+            values /= np.sqrt(system.precision[channel] * np.where(weights > 0, weights, np.inf))
+        system = replace(system, data=noise)
     monitor.check()
-    forcing = laplacian(rng.standard_normal(system.shape), borders_of(system))
-    forcing *= np.sqrt(system.phi)[:, None, None, None]
-    method, out = (
-        driver.Method(registry.choose("auto", system.traits), rtol),
-        np.empty(system.shape),
-    )
-    perturbed = replace(system, data=noise, forcing=forcing)
-    status = driver.solve_part(perturbed, method, out, monitor.silent()).status
-    if status not in ("converged", "no data"):
-        raise ValueError(
-            f"The solve for a posterior sample did not converge ({status}). Bring φ nearer to the "
-            "range 1 to 1e8, mask less, or use a lower level."
-        )
+    forcing = laplacian(rng.standard_normal(system.shape), system.across, system.turns)
+    for values, phi in zip(forcing, system.phi, strict=True):
+        values *= np.sqrt(phi)
+    method, out = _method(system, rtol), np.empty(system.shape)
+    system = replace(system, forcing=forcing)
+    _require_solved(driver.solve_part(system, method, out, monitor.silent()))
     return out
 
 
-def laplacian(maps: np.ndarray, borders: np.ndarray) -> np.ndarray:
-    """Return D times each of (m, F, n, n) maps. NumPy does it, so no compile delays a sample."""
-    across = maps.reshape(len(maps), -1)[:, borders]
+def laplacian(maps: np.ndarray, borders: np.ndarray, turns: np.ndarray | None = None) -> np.ndarray:
+    """Return D times (m, [2,] F, n, n) maps. NumPy does it, so no compile delays a sample."""
+    across = maps.reshape(*maps.shape[:-3], -1)[..., borders]
+    if turns is not None:
+        turned = (across[:, 0] + 1j * across[:, 1]) * np.exp(1j * turns)
+        across = np.stack([turned.real, turned.imag], axis=1)
     out = -4 * maps
     out[..., 1:] += maps[..., :-1]
     out[..., :-1] += maps[..., 1:]
     out[..., 1:, :] += maps[..., :-1, :]
     out[..., :-1, :] += maps[..., 1:, :]
     for side, edge in enumerate([out[..., 0], out[..., -1], out[..., 0, :], out[..., -1, :]]):
-        edge += across[:, :, side]
+        edge += across[..., side, :]
     return out
+
+
+def _with_covariance(blocks: np.ndarray, white: np.ndarray, monitor: Monitor) -> np.ndarray:
+    """Return L times white noise, where LLᵀ is the lower triangles `blocks` in each pixel."""
+    root: dict[tuple[int, int], np.ndarray] = {}
+    coloured = np.zeros_like(white)
+    for entry, i, j in zip(blocks, *np.tril_indices(len(white)), strict=True):
+        monitor.check()
+        left = entry - sum(root[i, k] * root[j, k] for k in range(j))
+        root[i, j] = np.sqrt(np.maximum(left, 1e-15 * entry)) if i == j else left / root[j, j]
+        coloured[i] += root[i, j] * white[j]
+    return coloured
+
+
+def _method(system: System, rtol: float) -> driver.Method:
+    return driver.Method(registry.choose("auto", system.traits), rtol)
+
+
+def _require_solved(outcome: driver.Outcome) -> None:
+    if outcome.status not in ("converged", "no data"):
+        raise ValueError(
+            f"The solve for a random draw did not converge ({outcome.status}). Bring φ nearer to "
+            "its usual range, mask less, or use a lower level."
+        )

@@ -6,7 +6,7 @@ system that would need many samples is inverted by `dissection` instead, if that
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -14,13 +14,13 @@ from scipy.fft import dct
 
 from cmbexplorer import checks
 from cmbexplorer.blas import one_blas_thread
+from cmbexplorer.inference.pixelwise import unpacked
 from cmbexplorer.inference.posterior import dissection, sampling
-from cmbexplorer.inference.problem import build_system, traits_of
+from cmbexplorer.inference.problem import build_system, joined, problems, traits_of
 from cmbexplorer.progress import UNWATCHED, Monitor
-from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.adaptive import AnyModel
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.solvers import registry, spectral
-from cmbexplorer.solvers.kernels.stencil import borders_of
 from cmbexplorer.solvers.system import System, Traits, mix
 from cmbexplorer.threads import parallel_map, thread_count
 
@@ -43,18 +43,18 @@ class Deviation:
     errors: np.ndarray
 
 
-def is_spectral(obs: Observation, model: Model) -> bool:
+def is_spectral(obs: Observation, model: AnyModel) -> bool:
     """Whether the DCT diagonalises the posterior, so that its variance costs next to nothing."""
-    return spectral.SOLVER.obstacle(traits_of(obs, model)) is None
+    return not any(spectral.SOLVER.obstacle(traits_of(field, model)) for field in obs.fields)
 
 
-def workspace(obs: Observation, model: Model) -> float:
+def workspace(obs: Observation, model: AnyModel) -> float:
     """Return about the most bytes that `standard_deviation` allocates."""
-    traits = traits_of(obs, model)
+    traits = traits_of(obs.fields[0], model)
     maps = 8 * 12 * traits.side**2 * traits.sources
     if is_spectral(obs, model):
         return maps
-    rows = traits.channels + traits.sources * (8 + 2 * _tied(traits))
+    rows = traits.channels + traits.sources * (8 + 2 * traits.tied)
     part = 8 * traits.part_pixels * rows + registry.choose("auto", traits).workspace(traits)
     if (size := _inversion_size(traits)) <= INVERT_AT_MOST:
         part = max(part, INVERSION_BYTES * size)
@@ -64,7 +64,7 @@ def workspace(obs: Observation, model: Model) -> float:
 @one_blas_thread()
 def standard_deviation(
     obs: Observation,
-    model: Model,
+    model: AnyModel,
     *,
     error: float = DEFAULT_ERROR,
     seed: int = 0,
@@ -82,8 +82,21 @@ def standard_deviation(
     """
     error, seed = checks.number("error", error, 1e-3, 0.5), checks.integer("seed", seed)
     monitor.stage(STAGE, 0.0)
-    system = build_system(obs, model)
-    if is_spectral(obs, model):
+    parts, errors = [], np.zeros(len(model.sources))
+    for problem in problems(obs, model):
+        own = _of_system(build_system(problem.obs, model), error, seed, monitor)
+        parts.append(own.faces if problem.obs.stokes == "I" else own.faces[:, None].repeat(2, 1))
+        errors[problem.place[0]] = np.maximum(errors[problem.place[0]], own.errors)
+    return Deviation(joined(obs, model, parts), errors)
+
+
+def _of_system(system: System, error: float, seed: int, monitor: Monitor) -> Deviation:
+    if system.local:
+        terms = system.terms(monitor.check)
+        system = replace(system, local=replace(terms, rhs=terms.scale))
+    if system.stokes == 2:
+        system = replace(system, data=system.data[:, 0], turns=None)
+    if spectral.SOLVER.obstacle(system.traits) is None:
         faces = np.sqrt(_spectral_variance(system)).repeat(12, axis=1)
         return Deviation(faces, np.zeros(len(faces)))
 
@@ -100,7 +113,7 @@ def standard_deviation(
             report(1.0)
             return None
         sampled = None
-        if _inversion_size(system.traits) > INVERT_AT_ONCE:
+        if _inversion_size(system.traits) > INVERT_AT_ONCE and not system.local:
             sampled = _sampled_variance(part, error, rng, report, monitor)
         variance, squared_errors = sampled or (invert(part, report, monitor), np.zeros(len(faces)))
         faces[:, spans[index]] = np.sqrt(variance)
@@ -108,6 +121,8 @@ def standard_deviation(
         return squared_errors
 
     squares = [square for square in parallel_map(one, range(len(spans))) if square is not None]
+    if system.local:
+        faces *= terms.scale
     return Deviation(faces, np.sqrt(np.mean(squares, axis=0)))
 
 
@@ -119,16 +134,15 @@ def _spectral_variance(system: System) -> np.ndarray:
     return mix(system.basis.to_sources**2, components[:, None])
 
 
-def _tied(traits: Traits) -> int:
-    return traits.sources if traits.noise == "channels" else 1
-
-
 def _inversion_size(traits: Traits) -> int:
-    return traits.part_pixels * _tied(traits) ** 2
+    return traits.part_pixels * traits.tied**2
 
 
 def _data_blocks(system: System) -> list[tuple[slice, np.ndarray]]:
     """Return each group of tied components, with the data's precision on them: (pixels, b, b)."""
+    if system.local:
+        scales = np.outer(system.phi, system.phi) ** -0.5
+        return [(slice(None), unpacked(system.terms().blocks) * scales)]
     pixels = system.data[0].size
     weights = np.ones((1, pixels)) if system.weights is None else system.weights.reshape(-1, pixels)
     if len(weights) == 1:
@@ -153,7 +167,7 @@ def _inverter(traits: Traits) -> Callable[[System, Callable[[float], None], Moni
     def invert(system: System, report: Callable[[float], None], monitor: Monitor) -> np.ndarray:
         with lock:
             if not fronts:
-                fronts.extend(dissection.dissect(borders_of(system), _tied(traits)))
+                fronts.extend(dissection.dissect(system.across, traits.tied))
         variance, groups = np.zeros(system.shape), _data_blocks(system)
         for done, (group, blocks) in enumerate(groups):
             report(done / len(groups))
@@ -178,7 +192,7 @@ def _sampled_variance(
     The estimate is Rao-Blackwellised: a pixel's variance given all the others is known, so only
     the variance of its mean given them is sampled. Where data outweigh the prior, that is little.
     """
-    traits, borders = system.traits, borders_of(system)
+    traits, borders = system.traits, system.across
     degree = _degree(system)
     diagonal = degree * (degree + 1)  # of D²
     given_others = [

@@ -1,0 +1,248 @@
+"""Why a model does not fit.
+
+Some sums of the channels hold no source at all, whatever its brightness. What is left in them
+beyond noise is the misfit, and the mistake whose repair removes it is the likely cause. Repairs are
+scored on the median pixel, so that a bright Galactic plane does not hide them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import healpy as hp
+import numpy as np
+from scipy.special import chdtri
+
+from cmbexplorer.sky.observation import Observation
+
+Pixels = tuple[np.ndarray, ...]  # face, y and x
+
+PLANE = 20.0  # degrees of latitude
+NOTICED = 2.0  # the typical χ² from which a cause is sought, and below which it has been found
+CURED = 10.0  # a repair also counts if it divides the typical χ² by this
+ROUNDING = 1e-12  # of the data: no misfit is known to be smaller
+
+# By whether the model is the adaptive one.
+UNKNOWN = {
+    False: "The spectra are probably wrong, or vary over the sky. Use clean, which learns them "
+    "and their scatter. If that does not help, check each channel's unit, ordering and beam.",
+    True: "Let clean learn the spectra and their scatter. If it has, check each channel's unit, "
+    "ordering, beam and noise.",
+}
+_PLANE_CURES = {
+    False: "Use clean, which allows for that, or mask the plane.",
+    True: "Allow more scatter, let clean learn it, or mask the plane.",
+}
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A mistake in words, the residuals once it is repaired, and whether nothing else mimics it."""
+
+    text: str
+    residuals: np.ndarray
+    certain: bool = False
+
+
+class Leftover:
+    """What no sources with given spectra can explain, in some pixels of one field.
+
+    `residuals` are (sums, Stokes, pixels), scaled so that noise gives them a variance of 1.
+    """
+
+    @classmethod
+    def of(cls, field: Observation, mixing: np.ndarray, pixels: Pixels) -> "Leftover | None":
+        """Use the set of channels that tells most. Return None if none has a channel to spare."""
+        weights = (
+            np.ones((1, len(pixels[0]))) if field.weights is None else field.weights[:, *pixels]
+        )
+        precision = field.precision[:, None] * weights
+        order = np.argsort(-np.count_nonzero(precision, axis=1), kind="stable")
+        shared = np.logical_and.accumulate(precision[order] > 0)
+        spare = (np.arange(1, len(order) + 1) - mixing.shape[1]) * shared.sum(axis=1)
+        if spare.max() <= 0:
+            return None
+        rows, kept = np.sort(order[: spare.argmax() + 1]), shared[spare.argmax()]
+        pixels = tuple(index[kept] for index in pixels)
+        return cls(field, rows, pixels, mixing[rows], 1 / precision[rows][:, kept])
+
+    def __init__(
+        self,
+        field: Observation,
+        rows: np.ndarray,
+        pixels: Pixels,
+        mixing: np.ndarray,
+        variances: np.ndarray,
+    ) -> None:
+        self._field, self._rows, self._pixels = field, rows, pixels
+        self._data = self._at(pixels)
+        variances = variances + (ROUNDING * np.abs(self._data).max(axis=(1, 2)))[:, None] ** 2
+        sigma = np.sqrt(np.median(variances, axis=1))
+        whitened = mixing / sigma[:, None]
+        basis = np.linalg.qr(whitened / np.linalg.norm(whitened, axis=0), "complete")[0].T / sigma
+        self._fitted, self._sums = np.split(basis, [mixing.shape[1]])
+        self._scale = (self._sums**2 @ variances).mean(axis=0) ** -0.5
+        self.residuals = np.tensordot(self._sums, self._data, 1) * self._scale
+        self.mean, self.freedom = float(np.mean(self.residuals**2)), self.residuals.size
+        self._bar = max(NOTICED, _typical(self.residuals) / CURED)
+
+    def explain(self, *, adaptive: bool) -> str:
+        """Return the likely cause and its cure."""
+        fault = self.channel_fault() or self._offsets()
+        if fault and (fault.certain or np.mean(fault.residuals**2) < max(self.mean / 2, NOTICED)):
+            return fault.text
+        squares = np.mean(self.residuals**2, axis=(0, 1))
+        plane = np.abs(self._directions()[2]) < np.sin(np.radians(PLANE))
+        if 0 < plane.mean() < 1 and squares[plane].mean() > 3 * squares[~plane].mean():
+            return (
+                f"Most of the misfit is in the Galactic plane (|b| < {PLANE:g}°), where the "
+                f"spectra differ from the model's. {_PLANE_CURES[adaptive]}"
+            )
+        if self.is_noise():
+            return (
+                f"The residuals look like noise, about {self.mean**0.5:.2g} times what is stated. "
+                'Correct sigma, or learn the factor with fit(obs, free="noise").'
+            )
+        return UNKNOWN[adaptive]
+
+    def channel_fault(self) -> Fault | None:
+        """Return the mistake in one channel that explains the misfit, if there is one."""
+        if _typical(self.residuals) <= NOTICED:
+            return None
+        channels = range(len(self._rows))
+        without = [self._without(channel) for channel in channels]
+        scores = [_typical(left, dropped=1) for left in without]
+        suspects = sorted((c for c in channels if scores[c] < self._bar), key=scores.__getitem__)
+        repairs = [repair for channel in suspects for repair in self._repairs(channel)]
+        best = min(repairs, key=lambda repair: _typical(repair.residuals), default=None)
+        if best and _typical(best.residuals) < self._bar:
+            return best
+        suspects = [c for c in suspects if scores[c] <= 1.2 * scores[suspects[0]]]
+        if not 0 < len(suspects) < min(4, len(channels)):
+            return None
+        cause = self._beam(suspects[0]) if len(suspects) == 1 else None
+        cause = cause or (
+            f"{' or '.join(map(self._name, suspects))} disagrees with the others: check its unit, "
+            "ordering, frame, beam and noise, or leave it out."
+        )
+        return Fault(cause, without[suspects[0]])
+
+    def _repairs(self, channel: int) -> Iterator[Fault]:
+        name, values, n = self._name(channel), self._data[channel], 2**self._field.level
+
+        def with_values(new: np.ndarray) -> np.ndarray:
+            return (
+                self.residuals + self._sums[:, channel, None, None] * (new - values) * self._scale
+            )
+
+        face, y, x = self._pixels
+        for nest, (real, read) in enumerate([("RING", "NESTED"), ("NESTED", "RING")]):
+            numbers = hp.xyf2pix(n, x, y, face, nest=bool(nest))
+            elsewhere = hp.pix2xyf(n, numbers, nest=not nest)[::-1]
+            text = f"{name} seems to be in {real} ordering, and was read as {read}: reorder it."
+            yield Fault(text, with_values(self._at(elsewhere, channel)), True)
+
+        error = self._error(channel)
+        gain = 1 - _regress(values[None], error, self._scale)[0]
+        size = f"{1 / gain:.3g} times its true size" if abs(gain) > 1e-30 else "far too large"
+        if 0.7 < gain < 1.4:
+            text = f"{name} seems to be {size}: check its unit, calibration and frequency. Wrong "
+            text += "spectra can look like that too, and clean learns them."
+        else:
+            text = f"{name} seems to be {size}: check its unit."
+        yield Fault(text, with_values(gain * values), not 1 / 3 < gain < 3)
+
+        if len(values) == 2:
+            text = f"{name} seems to have the other sign of U: check its POLCCONV (IAU or COSMO)."
+            yield Fault(text, with_values(values * [[1], [-1]]), True)
+        else:
+            terms = _regress(shapes := self._shapes(), error, self._scale)
+            level, dipole = 1e3 * terms[0], 1e3 * float(np.linalg.norm(terms[1:]))
+            what = (
+                f"a zero level of {level:.3g}"
+                if abs(level) > dipole
+                else f"a dipole of {dipole:.3g}"
+            )
+            text = f"{name} seems to have {what} µK that the others lack: remove it, or use clean."
+            yield Fault(text, with_values(values - np.tensordot(terms, shapes, 1)))
+
+    def _offsets(self) -> Fault | None:
+        if len(self._field.stokes) > 1 or _typical(self.residuals) <= NOTICED:
+            return None
+        shapes, ones = self._shapes() * self._scale, np.ones(1)
+        fits = [np.tensordot(_regress(shapes, sums, ones), shapes, 1) for sums in self.residuals]
+        text = "The channels differ in zero level or dipole. Use clean, which removes those."
+        left = self.residuals - fits
+        return Fault(text, left) if _typical(left) < self._bar else None
+
+    def _beam(self, channel: int) -> str | None:
+        """Compare a channel with what the others say of it: on the whole, and between pixels."""
+        face, y, x = self._pixels
+        beside = (face, y, np.minimum(x ^ 1, 2**self._field.level - 1))
+        values, error = self._data[channel], self._error(channel)
+        step = self._at(beside) - self._data
+        direction = self._sums[:, channel] @ self._sums
+        expected = step[channel] - np.tensordot(direction / direction[channel], step, 1)
+        roughness = np.median(np.abs(step[channel])) / max(np.median(np.abs(expected)), 1e-300)
+        agreement = _regress((values - error)[None], values, self._scale)[0]
+        if not 0.1 < agreement < 1.3 or 0.9 < roughness < 1.1:
+            return None
+        how = "a wider beam than the others" if roughness < 1 else "more noise, or a finer beam"
+        return (
+            f"{self._name(channel)} seems to have {how}: give each channel's beam and noise, so "
+            "that all are smoothed to one beam."
+        )
+
+    def is_noise(self) -> bool:
+        """Whether the residuals have no outliers, and owe nothing to the sources."""
+        sources = np.tensordot(self._fitted, self._data, 1) * self._scale
+        basis = np.linalg.qr(sources.reshape(len(sources), -1).T)[0]
+        explained = np.sum((self.residuals.reshape(len(self.residuals), -1) @ basis) ** 2)
+        chance = 2 * basis.shape[1] / len(basis)
+        plain = self.mean < 2 * _typical(self.residuals)
+        return bool(plain and explained < (0.2 + chance) * self.mean * self.freedom)
+
+    def _error(self, channel: int) -> np.ndarray:
+        """Return a channel less what the others say it should be, in mK_CMB."""
+        column = self._sums[:, channel]
+        return np.tensordot(column, self.residuals, 1) / (
+            max(column @ column, 1e-300) * self._scale
+        )
+
+    def _without(self, channel: int) -> np.ndarray:
+        error = self._error(channel) * self._scale
+        return self.residuals - self._sums[:, channel, None, None] * error
+
+    def _at(self, pixels: Pixels, channels: int | slice = slice(None)) -> np.ndarray:
+        faces = self._field.faces if self._field.stokes == "QU" else self._field.faces[:, None]
+        return faces[..., *pixels][self._rows[channels]]
+
+    def _directions(self) -> np.ndarray:
+        n, (face, y, x) = 2**self._field.level, self._pixels
+        return np.array(hp.pix2vec(n, hp.xyf2pix(n, x, y, face)))
+
+    def _shapes(self) -> np.ndarray:
+        """Return a constant and the three dipoles: (4, 1, pixels)."""
+        return np.insert(self._directions(), 0, 1, axis=0)[:, None]
+
+    def _name(self, channel: int) -> str:
+        record = self._field.channels[self._rows[channel]]
+        nu = f"{record.frequency:g} GHz"
+        return f"Channel {record.label}" + ("" if record.label == nu else f" ({nu})")
+
+
+def _typical(residuals: np.ndarray, dropped: int = 0) -> float:
+    """Return the median pixel's χ², over what noise would give. Some sums may have been spent."""
+    freedom = (len(residuals) - dropped) * residuals.shape[1]
+    squares = np.einsum("dsp,dsp->p", residuals, residuals)
+    return float(np.median(squares) / chdtri(freedom, 0.5)) if freedom else 0.0
+
+
+def _regress(features: np.ndarray, target: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return the multiples of (k, Stokes, pixels) features nearest to a target, outliers aside."""
+    design, values = (features * scale).reshape(len(features), -1), (target * scale).ravel()
+    terms = np.zeros(len(design))
+    for _ in range(4):
+        squares = (values - terms @ design) ** 2
+        weighted = design / (squares + np.median(squares) + 1e-100)
+        terms = np.linalg.lstsq(weighted @ design.T, weighted @ values)[0]
+    return terms
