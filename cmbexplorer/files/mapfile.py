@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from cmbexplorer.files.access import Access
 from cmbexplorer.progress import Monitor
@@ -156,6 +155,8 @@ Cards = dict[str, tuple[Any, str]]  # each key's value and comment
 
 
 def _read_cards(file: BufferedIOBase, name: str) -> Cards:
+    from astropy.io import fits  # slow to import, and a simulated sky needs none of it
+
     cards: Cards = {}
     for _ in range(_MAX_HEADER_BLOCKS):
         text = re.sub(r"[^ -~]", "?", _exactly(file, BLOCK).decode("latin-1"))

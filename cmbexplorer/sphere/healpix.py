@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 
 import ducc0
-import healpy as hp
 import numpy as np
 
 MAX_LEVEL = 11
+UNSEEN = -1.6375e30
 COORDINATES = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 
 
@@ -31,22 +31,51 @@ def pixel_arcmin(n: int) -> float:
     return 60 * math.degrees(math.sqrt(math.pi / 3)) / n
 
 
+def _nested(n: int) -> ducc0.healpix.Healpix_Base:
+    return ducc0.healpix.Healpix_Base(n, "NEST")
+
+
+@lru_cache(maxsize=4)
+def _face_numbers(n: int) -> np.ndarray:
+    """Return each pixel's NESTED number within any face, which interleaves x's and y's bits."""
+    along = np.arange(n, dtype=np.int32)
+    spread = np.sum([(along >> k & 1) << 2 * k for k in range(n.bit_length())], 0, np.int32)
+    return 2 * spread[:, None] + spread
+
+
+@lru_cache(maxsize=4)
+def _face_order(n: int) -> np.ndarray:
+    """Return the inverse of `_face_numbers`: the index into a flattened face of each number."""
+    order = np.empty(n * n, np.int32)
+    order[_face_numbers(n).ravel()] = np.arange(n * n, dtype=np.int32)
+    return order
+
+
+def _number_of(n: int, index: np.ndarray) -> np.ndarray:
+    """Return the NESTED numbers of indices into flattened faces."""
+    within = index & (n * n - 1)
+    return np.asarray(index - within + _face_numbers(n).ravel()[within], np.int64)
+
+
+def _index_of(n: int, numbers: np.ndarray) -> np.ndarray:
+    """Return the indices into flattened faces of NESTED numbers."""
+    within = numbers & (n * n - 1)
+    return numbers - within + _face_order(n)[within]
+
+
 @lru_cache(maxsize=3)
-def _pixel_numbers(n: int, nest: bool) -> np.ndarray:
-    """Return each pixel's number: (12, n, n); for NESTED, its number within any face: (1, n, n)."""
-    y, x = np.indices((n, n))
-    numbers = np.empty((1 if nest else 12, n, n), np.int32)
-    for face in range(len(numbers)):
-        numbers[face] = hp.xyf2pix(n, x, y, face, nest=nest)
+def _ring_numbers(n: int) -> np.ndarray:
+    numbers = np.empty((12, n, n), np.int32)
+    for face in range(12):
+        numbers[face] = _nested(n).nest2ring(_face_numbers(n).astype(np.int64) + face * n * n)
     return numbers
 
 
 def _places(n: int, nest: bool) -> list[tuple[slice, np.ndarray]]:
     """Return for each face the part of a map that holds it, and its pixels' numbers there."""
-    numbers = _pixel_numbers(n, bool(nest))
     if nest:
-        return [(slice(face * n * n, (face + 1) * n * n), numbers[0]) for face in range(12)]
-    return [(slice(None), numbers[face]) for face in range(12)]
+        return [(slice(face * n * n, (face + 1) * n * n), _face_numbers(n)) for face in range(12)]
+    return [(slice(None), numbers) for numbers in _ring_numbers(n)]
 
 
 def to_faces(maps: np.ndarray, *, nest: bool = False, dtype: type | None = None) -> np.ndarray:
@@ -71,7 +100,7 @@ def from_faces(faces: np.ndarray, *, nest: bool = False) -> np.ndarray:
 
 def is_missing(values: np.ndarray) -> np.ndarray:
     """Return where `values` are NaN or HEALPix's UNSEEN, in whatever precision it was stored."""
-    return np.isnan(values) | ((values > 1.00001 * hp.UNSEEN) & (values < 0.99999 * hp.UNSEEN))
+    return np.isnan(values) | ((values > 1.00001 * UNSEEN) & (values < 0.99999 * UNSEEN))
 
 
 def average(faces: np.ndarray, n: int) -> np.ndarray:
@@ -96,25 +125,34 @@ def rings(n: int) -> dict[str, np.ndarray]:
 
 def rotation(coordinates: str) -> np.ndarray:
     """Return the matrix that turns a vector in these `COORDINATES` into a Galactic one."""
-    return np.array(hp.Rotator(coord=[COORDINATES[coordinates], "G"]).mat)
+    if coordinates == "galactic":
+        return np.eye(3)
+    from healpy import Rotator  # slow to import, and a simulated sky needs none of it
+
+    return np.array(Rotator(coord=[COORDINATES[coordinates], "G"]).mat)
 
 
 def direction(longitude: float, latitude: float) -> np.ndarray:
     """Return the unit vector to a longitude and latitude in degrees."""
-    return hp.ang2vec(longitude, latitude, lonlat=True)
+    lon, lat = math.radians(longitude), math.radians(latitude)
+    return np.array([math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)])
 
 
 def face_index(n: int, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
     """Return the index into flattened (12, n, n) faces of each direction, given in degrees."""
-    pixels = hp.ang2pix(n, longitude, latitude, nest=True, lonlat=True)
-    x, y, face = hp.pix2xyf(n, pixels, nest=True)
-    return (face.astype(np.int64) * n + y) * n + x
+    angles = np.broadcast_arrays(np.clip(90 - latitude, 0, 180), longitude)
+    return _index_of(n, _nested(n).ang2pix(np.radians(np.stack(angles, axis=-1), dtype=float)))
+
+
+def vectors(n: int, index: np.ndarray) -> np.ndarray:
+    """Return the unit vectors, (3, ...), to the pixels at these indices into flattened faces."""
+    return np.moveaxis(_nested(n).pix2vec(_number_of(n, index)), -1, 0)
 
 
 def directions(n: int, face: int) -> np.ndarray:
     """Return the unit vector to each pixel centre of one face: (3, n, n)."""
-    pixels = _pixel_numbers(n, True)[0].astype(np.int64) + face * n * n
-    return np.array(hp.pix2vec(n, pixels, nest=True))
+    pixels = _face_numbers(n).astype(np.int64) + face * n * n
+    return np.moveaxis(_nested(n).pix2vec(pixels), -1, 0).copy()
 
 
 def latitudes(n: int) -> np.ndarray:
@@ -123,23 +161,22 @@ def latitudes(n: int) -> np.ndarray:
     return np.repeat(rows, 4, axis=0)
 
 
-@lru_cache(maxsize=16)
-def border_neighbours(n: int) -> np.ndarray:
-    """Return the pixel across each face's border, as an index into flattened faces: (12, 4, n).
+def border_pixels(n: int) -> np.ndarray:
+    """Return the pixels along each face's border, as indices into flattened faces: (12, 4, n).
 
     The four sides are x = 0, x = n − 1, y = 0 and y = n − 1.
     """
-    along, first, last = np.arange(n), np.zeros(n, int), np.full(n, n - 1)
-    # x, y, and the row of get_all_neighbours that leaves the face there
-    sides = [(first, along, 0), (last, along, 4), (along, first, 6), (along, last, 2)]
-    table = np.empty((12, 4, n), np.int64)
-    for face in range(12):
-        for side, (x, y, row) in enumerate(sides):
-            pixels = hp.xyf2pix(n, x, y, face, nest=True)
-            across = hp.get_all_neighbours(n, pixels, nest=True)[row]
-            other_x, other_y, other_face = hp.pix2xyf(n, across, nest=True)
-            table[face, side] = (other_face.astype(np.int64) * n + other_y) * n + other_x
-    return table
+    along = np.arange(n)
+    sides = np.array([along * n, along * n + n - 1, along, (n - 1) * n + along])
+    return np.arange(12)[:, None, None] * n * n + sides
+
+
+@lru_cache(maxsize=16)
+def border_neighbours(n: int) -> np.ndarray:
+    """Return the pixel across the border from each of `border_pixels`, in the same form."""
+    around = _nested(n).neighbors(_number_of(n, border_pixels(n)))
+    leaving = np.array([0, 4, 6, 2])  # the neighbour, of the eight, that leaves by each side
+    return _index_of(n, np.take_along_axis(around, leaving[None, :, None, None], -1)[..., 0])
 
 
 class NamedMaps(Mapping[str, np.ndarray]):

@@ -8,9 +8,7 @@ from collections.abc import Callable
 
 import ducc0
 import numpy as np
-from scipy import ndimage
 from scipy.fft import dctn, idctn
-from scipy.spatial.transform import Rotation
 
 from cmbexplorer.progress import Monitor
 from cmbexplorer.sphere import harmonics, healpix, spin
@@ -49,7 +47,8 @@ def transform(faces: np.ndarray, kernel: Kernel | None, coordinates: str, monito
         rest *= window[-1]
     alm *= window[harmonics.degrees(lmax)]
     if coordinates != "galactic":
-        psi, theta, phi = Rotation.from_matrix(healpix.rotation(coordinates)).as_euler("zyz")
+        (*_, xz), (*_, yz), (zx, zy, zz) = healpix.rotation(coordinates)
+        psi, theta, phi = math.atan2(zy, -zx), math.acos(zz), math.atan2(yz, xz)  # about z, y, z
         for row in np.atleast_2d(alm):  # E and B each turn as a scalar does
             monitor.check()
             row[:] = ducc0.sht.rotate_alm(row, lmax, psi, theta, phi, nthreads=thread_count())
@@ -65,7 +64,9 @@ def leak(missing: np.ndarray, kernel: Kernel, monitor: Monitor) -> np.ndarray | 
 
     A gap under three pixels across does not count, as its neighbours fill it well.
     """
-    gaps = np.array([ndimage.grey_opening(face, size=3, mode="nearest") for face in missing])
+    from scipy.ndimage import grey_opening  # slow to import, and seldom needed
+
+    gaps = np.array([grey_opening(face, size=3, mode="nearest") for face in missing])
     if not gaps.any():
         return None
     share = gaps.astype(np.float64 if gaps.shape[-1] <= 512 else np.float32)
