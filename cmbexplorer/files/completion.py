@@ -9,6 +9,7 @@ from cmbexplorer.files.fetching import cache_folder
 from cmbexplorer.files.findings import Ask
 from cmbexplorer.files.reading import Reading
 from cmbexplorer.files.skyfile import SkyFile, line
+from cmbexplorer.files.textfile import write_whole
 
 _MOST_CAUSES, _MOST_NAMES = 5, 2
 _HEAD = "# Complete each line that starts with #, and take the # away. Remove unwanted channels.\n"
@@ -60,11 +61,11 @@ def _write_draft(sky: Description) -> Path | None:
         for reading in readings
     ]
     text = _HEAD + SkyFile(sky.name, tuple(entries)).to_toml(comments)
-    data = text.encode("utf-8", "replace")
-    path = cache_folder() / "drafts" / f"sky-{hashlib.sha256(data).hexdigest()[:8]}.toml"
+    digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()
+    path = cache_folder() / "drafts" / f"sky-{digest[:8]}.toml"
     with suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
-        if not path.exists() or not path.stat().st_size:
-            path.write_bytes(data)
+        if not path.exists():
+            write_whole(path, text)
         return path
     return None

@@ -211,7 +211,8 @@ def describe(
         description = _of_paths([source], access)
     if stokes is not None:
         description = description.with_stokes(stokes)
-    sizes = {(t.path, t.start): t.nbytes for r in description.readings for t in r.tables}
+    tables = [table for reading in description.readings for table in reading.tables]
+    sizes = {table.path: table.nbytes for table in sorted(tables, key=lambda t: t.start)}
     access.check_size("This sky", sum(sizes.values()))
     return description
 

@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-import tempfile
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ import requests
 
 from cmbexplorer import checks
 from cmbexplorer.files.skyfile import Entry, SkyFile
+from cmbexplorer.files.textfile import write_whole
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.preparation.presets import PRESETS
 
@@ -129,9 +129,7 @@ def fetch(
             added = " and ".join(PRESETS[EXTRAS[name].entry.band or ""].label for name in names)
             title = f"{_NAME}, with {added}" if added else _NAME
             sky = SkyFile(title, tuple(remote.entry for remote in remotes))
-            with tempfile.TemporaryDirectory(dir=target) as scratch:
-                (Path(scratch) / path.name).write_text(sky.to_toml(), "utf-8")
-                (Path(scratch) / path.name).replace(path)
+            write_whole(path, sky.to_toml())
     except OSError as error:
         cause = error.strerror or error
         raise FetchError(

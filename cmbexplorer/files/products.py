@@ -135,8 +135,8 @@ def frequency_of(header: Header) -> tuple[float | None, bool]:
 
 def frequency_of_name(name: str) -> float | None:
     """Return the frequency in GHz that a name like map_28.4GHz.fits gives; None unless just one."""
-    found = re.findall(r"(?<![\d.,])(\d[-–])?(\d+(?:[.,p]\d+)?)[ _-]?([tgm]hz)", name.lower())
-    values = {_in_range(float(re.sub("[,p]", ".", size)), unit) for _, size, unit in found}
+    found = re.findall(r"(?<![\d.,])(\d+(?:[.,p]\d+)?)[ _-]?([tgm]hz)", name.lower())
+    values = {_in_range(float(re.sub("[,p]", ".", size)), unit) for size, unit in found}
     is_range = re.search(r"\d\d[-–]\d+ ?[tgm]hz", name.lower())
     return values.pop() if len(values) == 1 and not is_range else None
 
@@ -151,7 +151,7 @@ def why_no_frequency_map(header: Header) -> str | None:
     name = header.path.name.lower()
     if re.sub(r"_[iqu]$", "", header.columns[0].name.lower()).replace("_", "-") in SOURCES:
         return "it holds separated sources (cmbexplorer.load_result reads a saved result)"
-    if re.search(r"^com_(?!mask)|compmap|forered|wmap_ilc|^(bp|cg)_[a-z]{2}", name):
+    if re.search(r"^com_(?!mask)|compmap|forered|wmap_ilc|^(bp|cg)_[a-z]+_i(qu)?_", name):
         return "it is a foreground-cleaned or component map"
     if re.search(r"mask(?!ed)", name) and not preset_of_name(name):
         return f'it is a mask (a sky file uses it with the line mask = "{header.path.name}")'

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import tempfile
 from pathlib import Path
 
 from cmbexplorer.files.access import Access
@@ -30,6 +31,13 @@ def read_lines(path: Path, access: Access, limit: int = MAX_BYTES) -> list[str]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     text = data.decode(encoding, "replace").replace("\ufeff", "").rstrip("\x1a\0")
     return re.split(r"\r*\n|\r", text)
+
+
+def write_whole(path: Path, text: str) -> None:
+    """Write a file as UTF-8, so that a failure leaves no part of it."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        (Path(scratch) / path.name).write_text(text, "utf-8", "replace")
+        (Path(scratch) / path.name).replace(path)
 
 
 def read_bandpass(path: Path, access: Access) -> Table:

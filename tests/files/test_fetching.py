@@ -1,3 +1,4 @@
+import errno
 import socket
 from concurrent.futures import CancelledError
 
@@ -74,3 +75,35 @@ def test_a_folder_that_cannot_be_written(tmp_path, closed_url):
     (tmp_path / "file").touch()
     with pytest.raises(FetchError, match=r"Cannot write to .*choose another folder"):
         fetch(tmp_path / "file", base_url=closed_url)
+
+
+def test_extras_have_a_sky_file_of_their_own(mirror):
+    six = fetch()
+    text = six.read_text()
+    obs = cx.load(fetch(extras=[857, "408"]), level=2)
+    assert obs.frequencies.tolist() == [0.408, 22.8, 33.0, 40.7, 60.8, 93.5, 545, 857]
+    assert 12e3 < obs.maps[0].min() < 15e3  # the faintest sky at 408 MHz, in mK
+    assert fetch() == six and six.read_text() == text and text.startswith("format = 1")
+    assert len(mirror.asked) == 8
+    with pytest.raises(ValueError, match="Unknown extra 'co': choose from 408, 857"):
+        fetch(extras="co")
+
+
+def test_a_failure_of_tls_is_not_called_offline(mirror, monkeypatch):
+    url = f"https://127.0.0.1:{mirror.server_port}"  # which speaks plain HTTP
+    with pytest.raises(FetchError, match=r"The TLS connection to 127\.0\.0\.1:\d+ failed"):
+        fetch(base_url=url)
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", "absent.pem")
+    with pytest.raises(FetchError, match=r"TLS connection .*absent\.pem"):
+        fetch(base_url=url)
+
+
+def test_a_full_disk_is_named_and_the_earlier_file_stays(mirror, tmp_path):
+    def fill_disk(event):
+        if event.fraction:  # it is called between the writes
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    (tmp_path / FILES[0]).write_bytes(b"earlier")
+    with pytest.raises(FetchError, match=rf"Cannot write to .*{FILES[0]} \(No space left"):
+        fetch(monitor=Monitor(fill_disk))
+    assert names_in(tmp_path) == FILES[:1] and (tmp_path / FILES[0]).read_bytes() == b"earlier"

@@ -65,7 +65,7 @@ def archive(tmp_path):
     for band, nside in [(30, 16), (143, 32), (545, 32)]:
         preset = BANDS[f"planck-{band}"]
         sources = [smooth_map(seed, nside) for seed in (1, 2)]
-        values = 1e-3 * model.mixing_matrix(preset.frequency)[0] @ sources
+        values = 1e-3 * model.mixing_matrix([preset.bandpass])[0] @ sources
         values = hp.smoothing(values, np.radians(preset.fwhm / 60), lmax=20, iter=1)
         variance = np.full(len(values), 1e-10)
         if band == 545:
@@ -248,6 +248,7 @@ def test_an_unknown_beam_is_reported(tmp_path):
     obs = cx.load(sky)
     np.testing.assert_array_equal(obs.maps[0], CLEAN)
     assert "30 GHz: its beam is unknown" in repr(obs)
+    assert "Every channel: its beam is unknown" in repr(cx.load(sky.edit(1, fwhm=None)))
 
 
 @pytest.mark.parametrize("nside", [4, 16, 32])

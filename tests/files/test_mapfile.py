@@ -82,6 +82,11 @@ def test_every_form_reads_as_the_clean_file(path, form):
     assert obs.weights is None and obs.faces.dtype == float
 
 
+def write_partial(path, name, **cards):
+    columns = {"T": CLEAN[~HOLES], name: np.flatnonzero(~HOLES).astype("i4")}
+    return write_table(path, columns, units=["mK_CMB"], NSIDE=NSIDE, **cards)
+
+
 GAPS = {
     "NaN": lambda p: write_map(p, np.where(HOLES, np.nan, CLEAN)),
     "UNSEEN": lambda p: write_map(p, np.where(HOLES, hp.UNSEEN, CLEAN).astype("f4")),
@@ -89,6 +94,11 @@ GAPS = {
     "partial": lambda p: hp.write_map(
         p, np.where(HOLES, hp.UNSEEN, CLEAN), partial=True, column_units="mK_CMB"
     ),
+    "1e20": lambda p: write_map(p, np.where(HOLES, 1e20, CLEAN)),
+    "UNSEEN times 1000": lambda p: write_map(p, np.where(HOLES, 1e3 * hp.UNSEEN, CLEAN)),
+    "zeros": lambda p: write_map(p, CLEAN * ~HOLES),
+    "an index of another name": lambda p: write_partial(p, "ipix", OBJECT="PARTIAL"),
+    "an index of no known name": lambda p: write_partial(p, "where"),
     "no hits": lambda p: write_table(p, {"T": CLEAN, "N_OBS": 1.0 - HOLES}, units=["mK_CMB"]),
 }
 
@@ -182,6 +192,8 @@ def test_the_sky_file_wins_over_the_header(path):
         obs = loaded(path, column=column, **lines)
         np.testing.assert_array_equal(obs.maps[0], CLEAN)
         assert (obs.frequencies[0], obs.fwhm) == (100, 10)
+    assert "the sky file's unit mK overrules the header's K" in repr(obs)
+    assert repr(obs).count("overrules") == 4
 
 
 def test_the_header_wins_over_the_preset(path):
@@ -245,6 +257,12 @@ def test_a_corrupt_gzip_file(path):
                 p, {"PIXEL": np.array([-1], "i4"), "T": CLEAN[:1]}, units=[None, "K"], NSIDE=1
             ),
             "lists pixels that nside 1 does not have",
+        ),
+        (
+            lambda p: write_table(
+                p, {"PIX": np.ones(2, "i4"), "T": CLEAN[:2]}, units=[None, "K"], NSIDE=1
+            ),
+            "lists a pixel twice",
         ),
     ],
 )

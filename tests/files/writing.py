@@ -9,12 +9,23 @@ from astropy.io import fits
 NSIDE = 16
 
 
-def smooth_map(seed=0, nside=NSIDE, lmax=20):
-    """A RING map of about 1 rms with no power above `lmax`."""
+def smooth_alm(seed=0, lmax=20):
+    """The coefficients of a map of about 1 rms."""
     rng = np.random.default_rng(seed)
     alm = rng.normal(size=(hp.Alm.getsize(lmax), 2)) @ [1, 1j]
     alm[: lmax + 1] = alm[: lmax + 1].real
-    return hp.alm2map(alm * 2.5 / lmax, nside)
+    return alm * 2.5 / lmax
+
+
+def smooth_map(seed=0, nside=NSIDE, lmax=20):
+    """A RING map of about 1 rms with no power above `lmax`."""
+    return hp.alm2map(smooth_alm(seed, lmax), nside)
+
+
+def solar_dipole(nside=NSIDE):
+    """That of Planck's PR4, in mK_CMB."""
+    apex = hp.ang2vec(263.986, 48.247, lonlat=True)
+    return 3.3666 * apex @ hp.pix2vec(nside, np.arange(12 * nside**2))
 
 
 def write_table(path, columns, *, units=(), per_row=1, primary=None, **cards):

@@ -55,8 +55,11 @@ class Beam:
             return 0.0
         return math.sqrt(target.width**2 - self.width**2)
 
-    def kernel(self, target: "Beam", lmax: int) -> np.ndarray:
-        """Return the window of that smoothing."""
-        if not (self.is_measured or target.is_measured):
-            return harmonics.beam_window(self.kernel_width(target), lmax)
-        return np.minimum(target.window(lmax) / np.maximum(self.window(lmax), 1e-200), _MOST_GAIN)
+    def kernel(self, target: "Beam", lmax: int, *, spin: int = 0) -> np.ndarray:
+        """Return the window of that smoothing, for temperature or with `spin` 2 for Q and U."""
+        width = self.kernel_width(target)
+        window = harmonics.beam_window(width, lmax)
+        if self.is_measured or target.is_measured:
+            ratio = target.window(lmax) / np.maximum(self.window(lmax), 1e-200)
+            window = np.minimum(ratio, _MOST_GAIN)
+        return window * math.exp((spin * harmonics.beam_sigma(width)) ** 2 / 2)

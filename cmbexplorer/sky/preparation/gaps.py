@@ -10,11 +10,8 @@ _SENTINELS = (-999.0, -999.9, -9999.0, -99999.0, -32768.0)
 
 def mark_gaps(values: np.ndarray) -> list[str]:
     """Set to NaN, in place, whatever stands for a gap in one map. Return remarks on that."""
+    found = [f"{size:.3g}"] if (size := mark_fill_values(values)) else []
     lowest, highest = _range(values)
-    found = []
-    if max(-lowest, highest) >= _HUGE:
-        found += [f"{size:.3g}"] if (size := mark_fill_values(values)) else []
-        lowest, highest = _range(values)
     for sentinel in (0.0, *({lowest} & set(_SENTINELS))):
         if lowest < highest and _is_padding(values, sentinel):
             values[values == sentinel] = np.nan
@@ -27,6 +24,8 @@ def mark_fill_values(values: np.ndarray) -> float:
 
     Return one of the values that were not UNSEEN, or else 0.
     """
+    if not np.abs(_range(values)).max() >= _HUGE:
+        return 0.0
     infinite = np.isinf(values)
     example = np.inf if infinite.any() else 0.0
     values[infinite | healpix.is_missing(values)] = np.nan

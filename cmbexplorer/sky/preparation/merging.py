@@ -101,9 +101,10 @@ class Merger:
         native, n = values.shape[-1], self._faces.shape[-1]
         width, kernel, leak = self._common.kernel_width(one.beam), None, None
         if one.beam and width:
-            kernel = partial(one.beam.kernel, self._common.beam)
+            scalar = partial(one.beam.kernel, self._common.beam)
+            kernel = scalar if values.ndim == 3 else partial(scalar, spin=2)
             if weights is not None:
-                leak = resampling.leak(weights == 0, kernel, monitor)
+                leak = resampling.leak(weights == 0, scalar, monitor)
         # The mask comes after the smoothing: the widest beam, too, saw what is masked.
         resampling.transform(values, kernel, one.coordinates, monitor)
         left = resampling.variance_left(math.hypot(width, one.smoothed), native, n)
