@@ -28,7 +28,7 @@ def sky_map(
         Centre the colours on zero. Otherwise they run from faint to bright: logarithmically, if a
         small part of the sky outshines the rest. Either way the extremes saturate.
     width
-        Of the image, in its own pixels. Each shows the nearest pixel of the sky.
+        Of the image, in its own pixels.
     """
     faces, n = np.asarray(faces), np.shape(faces)[-1] if np.ndim(faces) else 0
     if faces.shape != (12, n, n) or n.bit_count() != 1:

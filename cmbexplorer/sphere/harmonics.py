@@ -1,11 +1,12 @@
 """Spherical harmonic transforms. Coefficients are in healpy's order.
 
 A scalar is (12, n, n) faces and (count,) coefficients. A spin-2 field has one more axis in front:
-COSMO Q and U as (2, 12, n, n), and E and B as (2, count).
+COSMO Q and U as (2, 12, n, n), and E and B as (2, count). `spin=1` takes such a pair as a vector.
 """
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import ducc0
@@ -18,8 +19,9 @@ from cmbexplorer.threads import thread_count
 _ZONE_RINGS = 512
 
 
+@lru_cache(maxsize=2)
 def degrees(lmax: int) -> np.ndarray:
-    """Return the ℓ of each coefficient."""
+    """Return the ℓ of each coefficient. The array is shared, so leave it as it is."""
     return np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in range(lmax + 1)])
 
 
@@ -39,14 +41,18 @@ def pixel_window(n: int, lmax: int) -> np.ndarray:
     return beam_window(healpix.pixel_arcmin(n) * math.sqrt(8 * math.log(2) / 12), lmax)
 
 
-def synthesise(alm: np.ndarray, lmax: int, n: int, *, monitor: Monitor = UNWATCHED) -> np.ndarray:
+def synthesise(
+    alm: np.ndarray, lmax: int, n: int, *, spin: int = 2, monitor: Monitor = UNWATCHED
+) -> np.ndarray:
     """Return the faces with these coefficients, in their precision."""
-    return healpix.to_faces(_to_rings(alm, lmax, n, monitor))
+    return healpix.to_faces(_to_rings(alm, lmax, n, monitor, spin))
 
 
-def quadrature(faces: np.ndarray, lmax: int, *, monitor: Monitor = UNWATCHED) -> np.ndarray:
+def quadrature(
+    faces: np.ndarray, lmax: int, *, spin: int = 2, monitor: Monitor = UNWATCHED
+) -> np.ndarray:
     """Return the coefficients from the plain sum over pixels, with no refinement."""
-    return _from_rings(healpix.from_faces(faces), lmax, faces.shape[-1], monitor)
+    return _from_rings(healpix.from_faces(faces), lmax, faces.shape[-1], monitor, spin)
 
 
 def analyse(
@@ -124,7 +130,7 @@ def e_and_b(faces: np.ndarray, *, monitor: Monitor = UNWATCHED) -> np.ndarray:
     return np.where(known, [synthesise(row, lmax, n, monitor=monitor) for row in alm], np.nan)
 
 
-def _zones(n: int, lmax: int, rows: int, monitor: Monitor) -> Iterator[dict[str, Any]]:
+def _zones(n: int, lmax: int, spin: int, monitor: Monitor) -> Iterator[dict[str, Any]]:
     """Yield ducc0's arguments for one zone of rings and its mirror image at a time.
 
     A whole transform at level 11 takes many seconds, and could not be cancelled meanwhile.
@@ -135,19 +141,21 @@ def _zones(n: int, lmax: int, rows: int, monitor: Monitor) -> Iterator[dict[str,
     for index in range(zone.max() + 1):
         monitor.check()
         rings = {key: values[zone == index] for key, values in layout.items()}
-        yield {"lmax": lmax, "spin": 0 if rows == 1 else 2, "nthreads": thread_count(), **rings}
+        yield {"lmax": lmax, "spin": spin, "nthreads": thread_count(), **rings}
 
 
-def _to_rings(alm: np.ndarray, lmax: int, n: int, monitor: Monitor) -> np.ndarray:
+def _to_rings(alm: np.ndarray, lmax: int, n: int, monitor: Monitor, spin: int = 2) -> np.ndarray:
     rows = np.atleast_2d(alm)
     values = np.empty((len(rows), 12 * n * n), alm.real.dtype)
-    for zone in _zones(n, lmax, len(rows), monitor):
+    for zone in _zones(n, lmax, 0 if len(rows) == 1 else spin, monitor):
         ducc0.sht.synthesis(alm=rows, map=values, **zone)
     return values.reshape(*alm.shape[:-1], -1)
 
 
-def _from_rings(values: np.ndarray, lmax: int, n: int, monitor: Monitor) -> np.ndarray:
+def _from_rings(
+    values: np.ndarray, lmax: int, n: int, monitor: Monitor, spin: int = 2
+) -> np.ndarray:
     rows = np.atleast_2d(values)
-    zones = _zones(n, lmax, len(rows), monitor)
+    zones = _zones(n, lmax, 0 if len(rows) == 1 else spin, monitor)
     sums = sum(ducc0.sht.adjoint_synthesis(map=rows, **zone) for zone in zones)
     return np.multiply(sums, 4 * math.pi / rows.shape[1]).reshape(*values.shape[:-1], -1)

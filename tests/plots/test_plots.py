@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from bokeh.models import ColorBar, LogColorMapper, LogScale
 
-from cmbexplorer.plots.curves import power_spectra, residual_curves
+from cmbexplorer.inference.diagnostics.power import Spectra
+from cmbexplorer.plots.curves import likelihood_curves, residual_curves, spectra_plot
 from cmbexplorer.plots.maps import sky_map
 from cmbexplorer.sphere import healpix
 
@@ -70,11 +71,18 @@ def test_residuals_of_zero_get_no_empty_logarithmic_axis():
     assert not isinstance(hv.render(residual_curves({"zero sky": [0.0]})).y_scale, LogScale)
 
 
-def test_spectra_leave_a_gap_at_a_negative_band():
-    plot = power_spectra([2, 3, 4], {"Estimate": [5, -1, 7]}, theory=[6, 6, 6])
-    assert [curve.label for curve in plot] == ["Estimate", "ΛCDM"]
-    np.testing.assert_array_equal(plot.get(0)["power"], [5, np.nan, 7])
-    assert isinstance(hv.render(plot).x_scale, LogScale)
+@pytest.mark.parametrize(("kind", "shown"), [("BB", np.nan), ("TE", -1)])
+def test_spectra_leave_a_gap_at_a_negative_band_unless_they_are_signed(kind, shown):
+    rows = np.array([[2, 3, 4], [5, -1, 7], [1, 1, 9], [6, 6, 6]], float)
+    plot = spectra_plot(Spectra("cmb", kind, *rows[:3], None, None, None, rows[3], None, 1.0))
+    assert [curve.label for curve in plot] == ["Estimate", "ΛCDM", ""]
+    np.testing.assert_array_equal(plot.get(0)["power"], [5, shown, 7])
+    np.testing.assert_array_equal(plot.get(2)["above"], [1, 1, 9])
+    drawn = hv.render(plot)
+    assert (
+        isinstance(drawn.x_scale, LogScale) == isinstance(drawn.y_scale, LogScale) == (kind == "BB")
+    )
+    assert (drawn.y_range.start > 0) == (kind == "BB")
 
 
 @pytest.mark.parametrize(
@@ -86,7 +94,7 @@ def test_spectra_leave_a_gap_at_a_negative_band():
         (lambda: residual_curves({}), "at least one curve"),
         (lambda: residual_curves({"cg": []}), "'cg' must be a list of numbers"),
         (lambda: residual_curves({"cg": [1]}, rtol=0), "rtol must be positive"),
-        (lambda: power_spectra([2, 3], {"a": [1]}), "one for each of the 2 points"),
+        (lambda: likelihood_curves(np.arange(2), {"a": [1]}, ""), "one for each of the 2 points"),
     ],
 )
 def test_bad_arrays_are_named(call, message):

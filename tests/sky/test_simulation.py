@@ -77,7 +77,7 @@ def test_the_sources_depend_on_the_seed_alone(sky, monkeypatch):
     first = cx.simulate(3, sky=sky)
     model = cx.Model(kappa_s=-3, convention="paper", sources=("dust", "cmb"))
     other = cx.simulate(3, model, "wmap", sky, noise=7, hits="scan")
-    np.testing.assert_array_equal(truth(other), truth(first)[[2, 0]])
+    np.testing.assert_array_equal(truth(other)[:2], truth(first)[[2, 0]])
     first.truth.faces[:] = 0  # must not reach any cache
     monkeypatch.setenv("CMBEXPLORER_THREADS", "1")
     np.testing.assert_array_equal(cx.simulate(3, sky=sky).maps, first.maps)
@@ -148,6 +148,10 @@ def test_a_simulation_can_be_cancelled(sky):
         ({"noise": -1}, "noise must be from 0"),
         ({"hits": np.ones(12)}, "choose from uniform, scan"),
         ({"seed": -1}, "seed must be a whole number"),
+        ({"stokes": "Q"}, "choose from I, QU, IQU"),
+        ({"r": -0.1}, "r must be from 0"),
+        ({"r": 0.1, "sky": "white"}, "no gravitational waves"),
+        ({"bandpasses": "no"}, "bandpasses must be"),
         ({"model": "paper"}, "model must be a cmbexplorer.Model"),
     ],
 )

@@ -1,6 +1,6 @@
-"""Two methods with no spatial prior, to compare a separation against."""
+"""The pixel ILC, which assumes nothing of the foregrounds, to compare a separation against."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,17 +8,17 @@ import numpy as np
 
 from cmbexplorer import checks
 from cmbexplorer.blas import one_blas_thread
-from cmbexplorer.inference.problem import check_problem
+from cmbexplorer.inference.diagnostics.apertures import outside_cut
 from cmbexplorer.progress import UNWATCHED, Monitor
-from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
-from cmbexplorer.solvers.system import are_distinguishable, decouple, mix
-from cmbexplorer.sphere import healpix
 
 
 @dataclass(frozen=True)
 class Ilc:
-    """The CMB as (12, n, n) in mK_CMB, and the weight of each of the observation's channels."""
+    """The CMB's faces in mK_CMB, and the weight of each of the observation's channels.
+
+    For a sky of IQU there are two rows of weights: those of I, and those of Q and U.
+    """
 
     faces: np.ndarray
     weights: np.ndarray
@@ -42,13 +42,52 @@ def ilc(
     galactic_cut
         Take the variance only over |b| of at least this many degrees.
     """
-    chosen = _chosen(obs, channels)
-    cut = checks.number("galactic_cut", galactic_cut, 0, 90)
-    complete = np.ones(obs.faces.shape[1:], bool)
-    if obs.weights is not None:
+    parts, weights = [], np.zeros((len(obs.fields), len(obs.faces)))
+    for row, (field, places, chosen) in zip(weights, fields_of(obs, channels), strict=True):
+        complete, (row[places], *_) = combinations(field, chosen, galactic_cut, monitor)
+        parts.append(np.where(complete, np.einsum("c,c...->...", row[places], field.faces), np.nan))
+    return Ilc(stacked(parts), weights.squeeze(0) if len(weights) == 1 else weights)
+
+
+def fields_of(
+    obs: Observation, channels: Iterable[int] | None
+) -> Iterator[tuple[Observation, np.ndarray, list[int]]]:
+    """Yield each field, its channels' indices in `obs`, and which of its own are to be combined."""
+    count, asked = len(obs.faces), None
+    if channels is not None:
+        listed = list(channels) if isinstance(channels, Iterable) else [channels]
+        asked = [checks.integer("A channel's index", channel, 0, count - 1) for channel in listed]
+        if len(set(asked)) < max(len(asked), 2):
+            raise ValueError(f"channels must list at least two channels, each once, not {asked}.")
+    for field in obs.fields:
+        places = np.arange(count) if field.stokes == "I" else np.flatnonzero(obs.polarised)
+        weights = field.weights
+        if asked is None:
+            wanted = [
+                weights is None or weights[c % len(weights)].any() for c in range(len(places))
+            ]
+        elif not any(wanted := [place in asked for place in places]):
+            raise ValueError(f"None of the channels {asked} has Q and U: add some that have.")
+        yield field, places, np.flatnonzero(wanted).tolist()
+
+
+def stacked(parts: list[np.ndarray]) -> np.ndarray:
+    """Return the faces of one field as they are, and those of I and of Q and U as one array."""
+    return parts[0] if len(parts) == 1 else np.concatenate([parts[0][None], parts[1]])
+
+
+def combinations(
+    field: Observation, chosen: list[int], galactic_cut: float, monitor: Monitor
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where all the `chosen` channels have data, and rows of weights on the channels.
+
+    The first row is the ILC. The others hold no CMB, and give uncorrelated maps of unit variance.
+    """
+    complete = np.ones(field.faces.shape[-3:], bool)
+    if field.weights is not None:
         for channel in chosen:
-            complete &= obs.weights[channel % len(obs.weights)] > 0
-    used = complete & (np.abs(healpix.latitudes(2**obs.level)) >= cut) if cut else complete
+            complete &= field.weights[channel % len(field.weights)] > 0
+    used = complete & outside_cut(2**field.level, galactic_cut)
     if used.sum() <= len(chosen):
         raise ValueError(
             f"Only {used.sum()} pixels have all of the {len(chosen)} channels, too few for an "
@@ -57,70 +96,17 @@ def ilc(
 
     # Regress the quietest channel on a constant, and on its differences from the others. A QR
     # factorisation, a face at a time, does that without squaring the channels' range of scales.
-    base, *others = sorted(chosen, key=lambda channel: -obs.precision[channel])
+    base, *others = sorted(chosen, key=lambda channel: -field.precision[channel])
     root: Any = np.zeros((len(chosen) + 1,) * 2)
     for face in range(12):
         monitor.stage("ILC", face / 12)
-        data = obs.faces[:, face][:, used[face]]
+        data = field.faces[..., face, :, :][..., used[face]].reshape(len(field.faces), -1)
         columns = np.vstack([np.ones(data.shape[1]), data[base] - data[others], data[base]])
         root = np.linalg.qr(np.vstack([root, columns.T]), mode="r")
-    design, target = root[1:, 1:-1], root[1:, -1]
     sizes = np.maximum(np.linalg.norm(root[:, 1:-1], axis=0), 1e-300)
-    weights = np.zeros(len(obs.faces))
-    weights[others] = np.linalg.lstsq(design / sizes, target, rcond=1e-13)[0] / sizes
-    weights[base] = 1 - weights.sum()
-    return Ilc(np.where(complete, mix(weights[None], obs.faces)[0], np.nan), weights)
-
-
-def _chosen(obs: Observation, channels: Iterable[int] | None) -> list[int]:
-    count = len(obs.faces)
-    if channels is None:
-        weights = obs.weights
-        return [c for c in range(count) if weights is None or weights[c % len(weights)].any()]
-    listed = list(channels) if isinstance(channels, Iterable) else [channels]
-    chosen = [checks.integer("A channel's index", channel, 0, count - 1) for channel in listed]
-    if len(set(chosen)) < max(len(chosen), 2):
-        raise ValueError(f"channels must list at least two channels, each once, not {chosen}.")
-    return chosen
-
-
-@one_blas_thread()
-def least_squares(obs: Observation, model: Model, *, monitor: Monitor = UNWATCHED) -> np.ndarray:
-    """Return the noise-weighted fit in each pixel on its own: (sources, 12, n, n) in mK_CMB.
-
-    It is NaN where the channels that a pixel has cannot tell the sources apart.
-    """
-    check_problem(obs, model)
-    mixing = model.mixing_matrix(obs.frequencies)
-    basis = decouple(mixing, obs.precision, np.ones(len(model.sources)))
-    out = np.empty((len(model.sources), *obs.faces.shape[1:]))
-    for face in range(12):
-        monitor.stage("Least squares", face / 12)
-        span = slice(face, face + 1)
-        if obs.weights is None or len(obs.weights) == 1:
-            mix(basis.to_sources @ basis.from_data, obs.faces[:, span], out[:, span])
-        else:
-            precision = obs.precision[:, None, None] * obs.weights[:, face]
-            out[:, face] = _in_each_pixel(mixing, basis.to_sources, precision, obs.faces[:, face])
-    if obs.used is not None:
-        out[:, ~obs.used] = np.nan
-    return out
-
-
-def _in_each_pixel(
-    mixing: np.ndarray, to_sources: np.ndarray, precision: np.ndarray, data: np.ndarray
-) -> np.ndarray:
-    """Solve the normal equations of (channels, n, n) data, in a well-conditioned basis."""
-    seen = np.packbits(precision > 0, axis=0).reshape(-1, data[0].size)
-    keys = np.ascontiguousarray(seen.T).view(f"V{len(seen)}").ravel()
-    _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
-    patterns = precision.reshape(len(data), -1).T[examples] > 0
-    solvable = np.array([are_distinguishable(mixing[pattern]) for pattern in patterns])
-    good = solvable[kinds].reshape(data.shape[1:])
-
-    columns, weights = mixing @ to_sources, precision[:, good].T
-    normal = np.tensordot(weights, columns[:, :, None] * columns[:, None], 1)
-    components = np.linalg.solve(normal, ((weights * data[:, good].T) @ columns)[..., None])
-    sources = np.full((len(to_sources), *good.shape), np.nan)
-    sources[:, good] = to_sources @ components[..., 0].T
-    return sources
+    left, values, right = np.linalg.svd(root[1:, 1:-1] / sizes, full_matrices=False)
+    kept = values > 1e-13 * values.max(initial=0)
+    unit = np.eye(len(field.faces))
+    free = right[kept] / values[kept, None] / sizes @ (unit[base] - unit[others])
+    best = unit[base] - root[1:, -1] @ left[:, kept] @ free
+    return complete, np.vstack([best, free * np.sqrt(used.sum() * len(field.stokes))])

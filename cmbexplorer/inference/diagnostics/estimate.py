@@ -1,23 +1,132 @@
-"""Separated maps as the diagnostics take them, and how they respond to a change of the data."""
+"""Separated maps as the diagnostics take them, and what a separation does to noise and signal.
+
+A posterior mean is a filtered map, and under the adaptive model the filter depends on the data. So
+both are measured, by solving again with a little noise or signal added to the data.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from cmbexplorer.progress import Monitor
-from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.adaptive import AnyModel
+from cmbexplorer.sky.cmb_spectrum import lcdm
 from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sphere import harmonics
+
+NOISE_DRAWS = 4
+STAGE = "Measuring the noise"
+_STEP = 0.2  # the share of a draw that is added, small enough to leave the filter as it is
+_STREAM = 0x70726F62  # keeps these draws apart from those of a simulation
+
+
+def planes_of(stokes: str, part: str) -> tuple[object, ...]:
+    """Return the index of the "I" or "QU" `part` in faces of these `stokes`."""
+    if stokes == part:
+        return (...,)
+    return (..., 0 if part == "I" else slice(1, 3), slice(None), slice(None), slice(None))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
-    """What the diagnostics need of a separation."""
+    """What the diagnostics need of a separation.
+
+    Attributes
+    ----------
+    faces, model, stokes, used, obs
+        As in a result.
+    fwhm
+        The observation's beam in arcmin.
+    solve
+        Returns the sources of one of `obs.fields`, with other faces in place of its own.
+    """
 
     faces: np.ndarray
-    model: Model
+    model: AnyModel
     stokes: str
     used: np.ndarray | None
     fwhm: float
     obs: Observation | None
     solve: Callable[[Observation, np.ndarray, Monitor], np.ndarray]
+    _kept: dict[tuple[object, ...], np.ndarray] = field(default_factory=dict, repr=False)
+
+    def part(self, source: str, stokes: str) -> np.ndarray:
+        """Return a source's "I" or "QU"."""
+        return self.faces[self.model.sources.index(source)][planes_of(self.stokes, stokes)]
+
+    def seen(self, stokes: str) -> np.ndarray:
+        """Return where the "I" or "QU" maps have data behind them: (12, n, n)."""
+        n = self.faces.shape[-1]
+        finite = np.isfinite(self.part(self.model.sources[0], stokes)).reshape(-1, 12, n, n)
+        used = self.used if self.obs is None else self.field(stokes).used
+        return finite.all(axis=0) if used is None else finite.all(axis=0) & used
+
+    def field(self, stokes: str) -> Observation:
+        """Return the observation's "I" or "QU"."""
+        assert self.obs is not None
+        return next(each for each in self.obs.fields if each.stokes == stokes)
+
+    def window(self, lmax: int) -> np.ndarray:
+        """Return what the beam and the pixels multiply C_ℓ by."""
+        pixels = harmonics.pixel_window(self.faces.shape[-1], lmax)
+        return (harmonics.beam_window(self.fwhm, lmax) * pixels) ** 2
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the data hold the noise that they state, which a simulation may leave out."""
+        return self.obs is not None and self.obs.origin.get("noise") != 0
+
+    def noise(self, source: str, draw: int, monitor: Monitor) -> np.ndarray:
+        """Return what one of `NOISE_DRAWS` of the stated noise leaves in a source's Q and U."""
+        sky, key = self.field("QU"), (source, "noise", draw)
+        monitor.stage(STAGE, draw / NOISE_DRAWS)
+        if key not in self._kept:
+            noise = _noise(sky, np.random.default_rng([_STREAM, draw]), monitor)
+            self._kept[key] = self._response(source, sky, noise, monitor)
+        return self._kept[key]
+
+    def signal(self, source: str, stokes: str, monitor: Monitor) -> np.ndarray:
+        """Return a draw of ΛCDM's T or E in a source's "I" or "QU", before and after separation."""
+        sky, key = self.field(stokes), (source, "signal", stokes)
+        if key not in self._kept:
+            n, model = 2**sky.level, self.model.of_field(stokes)
+            lmax, rng = 3 * n - 1, np.random.default_rng([_STREAM, NOISE_DRAWS])
+            spectrum = lcdm(lmax, "TT" if stokes == "I" else "EE")
+            spectrum *= harmonics.beam_window(self.fwhm, lmax) ** 2
+            alm = harmonics.gaussian_coefficients(spectrum, lmax, n, rng)
+            alm = alm if stokes == "I" else np.array([alm, 0 * alm])
+            drawn = harmonics.synthesise(alm, lmax, n, monitor=monitor)
+            column = model.mixing_matrix(sky.bandpasses)[:, model.sources.index(source)]
+            after = self._response(source, sky, np.multiply.outer(column, drawn), monitor)
+            self._kept[key] = np.array([drawn, after])
+        return self._kept[key]
+
+    def _response(
+        self, source: str, sky: Observation, change: np.ndarray, monitor: Monitor
+    ) -> np.ndarray:
+        """Return how a source follows a `change` of the data, which is overwritten."""
+        row, key = self.model.of_field(sky.stokes).sources.index(source), (source, sky.stokes)
+        if key not in self._kept:  # `faces` may have been edited, or solved less closely
+            self._kept[key] = self.solve(sky, sky.faces, monitor.silent())[row].copy()
+        if sky.weights is not None:
+            change *= (sky.weights > 0)[:, None] if sky.stokes == "QU" else sky.weights > 0
+        change *= _STEP
+        change += sky.faces
+        moved = self.solve(sky, change, monitor.silent())[row] - self._kept[key]
+        return (moved / _STEP).astype(np.float32)
+
+
+def _noise(sky: Observation, rng: np.random.Generator, monitor: Monitor) -> np.ndarray:
+    """Draw the noise of Q and U, correlated where a channel has been smoothed."""
+    noise, n = rng.standard_normal(sky.faces.shape), 2**sky.level
+    for row, channel in enumerate(sky.channels):
+        monitor.check()
+        if channel.smoothed:
+            lmax = 3 * n - 1
+            kernel = harmonics.beam_window(channel.smoothed, lmax)[harmonics.degrees(lmax)]
+            smooth = harmonics.synthesise(kernel * harmonics.quadrature(noise[row], lmax), lmax, n)
+            noise[row] = smooth / smooth.std()
+        weights = 1.0 if sky.weights is None else sky.weights[row % len(sky.weights)]
+        noise[row] /= np.sqrt(sky.precision[row] * np.where(weights > 0, weights, np.inf))
+    return noise

@@ -1,0 +1,211 @@
+"""How a part of the sky sees a field: its harmonic coefficients, and how their powers mix.
+
+Temperature is seen through the mask as it is. Polarisation is seen through a taper, with the pure
+E and B of Smith (2006): those of the scalar fields ð̄²(Q + iU), which a mask cannot mix.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.ndimage import binary_erosion
+from scipy.spatial import KDTree
+from scipy.special import roots_legendre
+
+from cmbexplorer import checks
+from cmbexplorer.progress import Monitor
+from cmbexplorer.sphere import harmonics, healpix
+
+LEAST_PIXELS = 30
+WIDEST_TAPER = math.radians(15)
+_COARSEST = 64  # the nside at which what is smooth may be worked out
+
+
+class Aperture:
+    """A weight on each pixel, zero where it is not `used`.
+
+    Attributes
+    ----------
+    top
+        The highest ℓ of the coefficients and spectra.
+    weights
+        (12, n, n); None for the whole sky.
+    power, share
+        The mean of the squared weights, and the share of the sky's modes that they leave.
+    """
+
+    def __init__(self, used: np.ndarray, top: int, tapered: bool, monitor: Monitor) -> None:
+        self.n, self.top, self.used, self._monitor = used.shape[-1], top, used, monitor
+        if self.n < 4:
+            raise ValueError("A power spectrum needs a level of at least 2.")
+        if (count := np.count_nonzero(used)) < LEAST_PIXELS:
+            raise ValueError(
+                f"Only {used.mean():.2%} of the sky is left, which is {count} pixels, and a power "
+                f"spectrum needs {LEAST_PIXELS}: mask or cut less, or use a higher level."
+            )
+        self.weights: np.ndarray | None = None
+        self.power = self.share = 1.0
+        if used.all():
+            return
+        if tapered:
+            self.weights, self._derivatives, self._spectrum = self._taper()
+        else:
+            self.weights = used.astype(float)
+            self._spectrum = self._spectrum_of(self.weights)
+        self.power = float(np.mean(self.weights**2))
+        self.share = self.power**2 / float(np.mean(self.weights**4))
+
+    @cached_property
+    def resolution(self) -> int:
+        """The least difference of ℓ that this much sky tells apart."""
+        if self.weights is None:
+            return 1
+        gathered = np.cumsum((2 * np.arange(self.top + 1) + 1) * self._spectrum)
+        reach = int(np.searchsorted(gathered, 0.75 * gathered[-1]))  # small for a compact patch
+        return min(math.ceil(2 / self.share), max(3 * reach, 4))
+
+    def scalar(self, faces: np.ndarray) -> np.ndarray:
+        """Return the coefficients of (12, n, n) faces, less their own monopole and dipole."""
+        weights = np.ones(self.used.shape) if self.weights is None else self.weights
+        values = np.where(self.used, faces, 0.0)
+        values -= _dipole(values, weights, _dipoles(weights, self._monitor))
+        return self._transform(weights * values)
+
+    def pure(self, faces: np.ndarray) -> np.ndarray:
+        """Return E and B, (2, count), of Q and U. Neither holds any of the other."""
+        if self.weights is None:
+            return self._transform(faces.astype(float))
+        q, u = np.where(self.used, faces, 0.0)
+        first, second = (np.array([a * q + b * u, a * u - b * q]) for a, b in self._derivatives)
+        ell = harmonics.degrees(self.top)
+        over = np.where(ell > 1, 1 / _spin_factor(np.maximum(np.arange(self.top + 1), 2))[ell], 0)
+        alm = self._transform(self.weights * np.array([q, u]))
+        alm += 2 * np.sqrt(ell * (ell + 1.0)) * over * self._transform(first, spin=1)
+        return alm - over * np.array([self._transform(part) for part in second])
+
+    def couple(self, bands: np.ndarray, spectra: np.ndarray, kind: str) -> np.ndarray:
+        """Return the mean that each row of weights on ℓ measures, for each true C_ℓ: (bands, k)."""
+        if self.weights is None:
+            return bands @ spectra.T
+        factor = _spin_factor(np.maximum(np.arange(self.top + 1), 2)) ** (2 - kind.count("T"))
+        coupling = self._convolve(self._spectrum, bands / factor, spectra * factor)
+        return coupling + self._dipole_loss(bands, spectra) if kind == "TT" else coupling
+
+    def covariance(self, bands: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Return the bands' covariance, if each mode's measured power has these `variances`."""
+        scaled, modes = bands * np.sqrt(variances), 2 * np.arange(self.top + 1) + 1
+        if self.weights is None:
+            return scaled @ (scaled / modes).T
+        spectrum = self._spectrum_of(self.weights**2 / self.power)
+        return self._convolve(spectrum, scaled, scaled / modes)
+
+    def _spectrum_of(self, faces: np.ndarray) -> np.ndarray:
+        alm = self._transform(faces)
+        return harmonics.cross_spectrum(alm, alm, self.top)
+
+    @cached_property
+    def _legendre(self) -> tuple[np.ndarray, np.ndarray]:
+        nodes, weights = roots_legendre(3 * self.top // 2 + 1)
+        return legvander(nodes, self.top), weights
+
+    def _convolve(self, mask: np.ndarray, bands: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+        """Return what `bands` measure of scalar `spectra`, under a mask with the spectrum `mask`.
+
+        A mask multiplies the correlation function by its own, and Gauss-Legendre quadrature takes
+        that product back to a spectrum exactly.
+        """
+        legendre, weights = self._legendre
+        counts = (2 * np.arange(self.top + 1) + 1) / (4 * np.pi)
+        weights = weights * 2 * np.pi * (legendre @ (counts * mask))
+        return (bands @ legendre.T * weights) @ (legendre @ (counts * spectra).T)
+
+    def _dipole_loss(self, bands: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+        """Return the power that goes with the dipole, which on a patch holds much of the lowest ℓ.
+
+        It is exact for a flat D_ℓ, and scaled to each spectrum by the variance that is removed.
+        """
+        assert self.weights is not None
+        n = min(self.n, max(_COARSEST, 2 ** (8 * self.resolution).bit_length()))
+        lmax, weights = min(self.top, 3 * n - 1), healpix.average(self.weights, n)
+        ell, shapes = np.arange(lmax + 1), _dipoles(weights, self._monitor)
+        flat = (ell > 1) / np.maximum(ell * (ell + 1), 1)
+        loss, removed = np.zeros((2, lmax + 1))
+        for shape in shapes:
+            alm = harmonics.quadrature(weights * shape, lmax, monitor=self._monitor)
+            echo = harmonics.synthesise(alm * flat[harmonics.degrees(lmax)], lmax, n)
+            change = weights * (_dipole(echo, weights, shapes) - 2 * echo)
+            loss += harmonics.cross_spectrum(alm, harmonics.quadrature(change, lmax), lmax)
+            removed += (2 * ell + 1) * harmonics.cross_spectrum(alm, alm, lmax)
+        return np.outer(bands[:, ell] @ loss, spectra[:, ell] @ removed / (flat @ removed))
+
+    def _taper(self) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+        """Return weights that rise from the mask's edge, two derivatives, and their spectrum."""
+        n = self.n
+        while n > _COARSEST and self._whole(n // 2).mean() > 0.9 * self.used.mean():
+            n //= 2
+        depths = _depths(self._whole(n))
+        width = min(float(np.quantile(depths[depths > 0], 0.7)), WIDEST_TAPER)
+        rise = np.minimum(depths / width, 1)
+        lmax = min(self.top, 3 * n - 1)
+        ell = np.arange(lmax + 1.0)
+        alm = harmonics.analyse(rise - np.sin(2 * np.pi * rise) / (2 * np.pi), lmax, tolerance=1e-4)
+        alm *= np.exp(-ell * (ell + 1) * (width / 15) ** 2 / 2)[harmonics.degrees(lmax)]
+        derivatives = []
+        for spin, factor in ((1, np.sqrt(ell * (ell + 1))), (2, _spin_factor(ell))):
+            rows = np.array([-factor[harmonics.degrees(lmax)] * alm, 0 * alm])
+            derivatives.append(
+                harmonics.synthesise(rows, lmax, self.n, spin=spin, monitor=self._monitor)
+            )
+        weights = harmonics.synthesise(alm, lmax, self.n, monitor=self._monitor)
+        spectrum = np.pad(harmonics.cross_spectrum(alm, alm, lmax), (0, self.top - lmax))
+        return self.used * weights, derivatives, spectrum
+
+    def _whole(self, n: int) -> np.ndarray:
+        return healpix.average(self.used, n) == 1
+
+    def _transform(self, faces: np.ndarray, spin: int = 2) -> np.ndarray:
+        return harmonics.quadrature(faces, self.top, spin=spin, monitor=self._monitor)
+
+
+def outside_cut(n: int, galactic_cut: float) -> np.ndarray:
+    """Return where |b| is at least `galactic_cut` degrees: (12, n, n)."""
+    cut = checks.number("galactic_cut", galactic_cut, 0, 90)
+    return np.abs(healpix.latitudes(n)) >= cut if cut else np.ones((12, n, n), bool)
+
+
+def _spin_factor(ell: np.ndarray) -> np.ndarray:
+    """Return what ð² multiplies a harmonic by."""
+    return np.sqrt((ell - 1.0) * ell * (ell + 1.0) * (ell + 2.0))
+
+
+def _depths(used: np.ndarray) -> np.ndarray:
+    """Return how far inside the mask's edge each pixel lies, in radians, up to the widest taper."""
+    n = used.shape[-1]
+    places = np.stack([healpix.directions(n, face).transpose(1, 2, 0) for face in range(12)])
+    rim = ~used & ~binary_erosion(~used, np.ones((1, 3, 3)))
+    half = math.radians(healpix.pixel_arcmin(n) / 120)
+    chords = KDTree(places[rim]).query(places[used], distance_upper_bound=WIDEST_TAPER + half)[0]
+    depths = np.zeros(used.shape)
+    depths[used] = np.minimum(chords - half, WIDEST_TAPER)
+    return depths
+
+
+def _dipoles(weights: np.ndarray, monitor: Monitor) -> np.ndarray:
+    """Return a monopole and dipoles that are orthonormal under the weights: (≤ 4, 12, n, n)."""
+    n = weights.shape[-1]
+    shapes, gram = np.ones((4, 12, n, n)), np.zeros((4, 4))
+    for face in range(12):
+        monitor.check()
+        shapes[1:, face] = healpix.directions(n, face)
+        rows = shapes[:, face].reshape(4, -1)
+        gram += rows * weights[face].ravel() @ rows.T
+    sizes, vectors = np.linalg.eigh(gram * 4 * np.pi / weights.size)
+    kept = sizes > 1e-13 * sizes[-1]
+    return np.tensordot((vectors[:, kept] / np.sqrt(sizes[kept])).T, shapes, 1)
+
+
+def _dipole(values: np.ndarray, weights: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+    """Return the part of the values that the `shapes` of `_dipoles` fit."""
+    amounts = np.tensordot(shapes, weights * values, 3) * 4 * np.pi / weights.size
+    return np.tensordot(amounts, shapes, 1)
