@@ -6,7 +6,7 @@ are those of its centre, carried along great circles, so they are smooth over th
 
 from functools import lru_cache
 
-import healpy as hp
+import ducc0
 import numpy as np
 
 from cmbexplorer.sphere import healpix
@@ -70,7 +70,8 @@ def _border_pixels(n: int) -> np.ndarray:
 def _places(n: int, index: np.ndarray) -> np.ndarray:
     """Return the unit vectors to the pixels at these indices into flattened faces."""
     face, y, x = np.unravel_index(index, (12, n, n))
-    return np.array(hp.pix2vec(n, hp.xyf2pix(n, x, y, face)))
+    grid = ducc0.healpix.Healpix_Base(n, "NEST")
+    return np.moveaxis(grid.pix2vec(grid.xyf2pix(np.stack([x, y, face], axis=-1))), -1, 0)
 
 
 def _first_axis(places: np.ndarray, face: np.ndarray) -> np.ndarray:
