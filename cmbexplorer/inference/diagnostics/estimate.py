@@ -37,7 +37,7 @@ class Estimate:
     faces, model, stokes, used, obs
         As in a result.
     fwhm
-        The observation's beam in arcmin.
+        The beam in arcmin, for want of an observation.
     solve
         Returns the sources of one of `obs.fields`, with other faces in place of its own.
     """
@@ -69,8 +69,8 @@ class Estimate:
 
     def window(self, lmax: int) -> np.ndarray:
         """Return what the beam and the pixels multiply C_ℓ by."""
-        pixels = harmonics.pixel_window(self.faces.shape[-1], lmax)
-        return (harmonics.beam_window(self.fwhm, lmax) * pixels) ** 2
+        beam = harmonics.beam_window(self.fwhm, lmax) if self.obs is None else self.obs.beam(lmax)
+        return (beam * harmonics.pixel_window(self.faces.shape[-1], lmax)) ** 2
 
     @property
     def is_noisy(self) -> bool:
@@ -93,7 +93,7 @@ class Estimate:
             n, model = 2**sky.level, self.model.of_field(stokes)
             lmax, rng = 3 * n - 1, np.random.default_rng([_STREAM, NOISE_DRAWS])
             spectrum = lcdm(lmax, "TT" if stokes == "I" else "EE")
-            spectrum *= harmonics.beam_window(self.fwhm, lmax) ** 2
+            spectrum *= sky.beam(lmax) ** 2
             alm = harmonics.gaussian_coefficients(spectrum, lmax, n, rng)
             alm = alm if stokes == "I" else np.array([alm, 0 * alm])
             drawn = harmonics.synthesise(alm, lmax, n, monitor=monitor)
