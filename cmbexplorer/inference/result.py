@@ -13,7 +13,7 @@ import numpy as np
 from cmbexplorer import checks
 from cmbexplorer.files import resultfile
 from cmbexplorer.inference import emission, pixelwise, summary
-from cmbexplorer.inference.diagnostics import baselines, misfit, power
+from cmbexplorer.inference.diagnostics import baselines, misfit, needlets, power, tensors
 from cmbexplorer.inference.diagnostics.estimate import Estimate
 from cmbexplorer.inference.posterior import sampling, uncertainty
 from cmbexplorer.inference.posterior.uncertainty import Deviation
@@ -131,7 +131,7 @@ class Result:
             faces=self.faces,
             model=self.model,
             stokes=self.stokes,
-            used=self.used,
+            coverage=self.coverage,
             fwhm=self.inputs["fwhm"],
             obs=self.obs,
             solve=partial(sampling.response, self.model),
@@ -258,17 +258,27 @@ class Result:
         self,
         source: str = "cmb",
         *,
+        kind: str | None = None,
         lmax: int | None = None,
         galactic_cut: float = 0.0,
         monitor: Monitor = UNWATCHED,
     ) -> power.Spectra:
         """Return a source's band powers up to `lmax` (2 nside), corrected for the mask.
 
-        `galactic_cut` also leaves out the pixels below that |b|, in degrees.
+        `kind` is "TT", "EE", "BB" or "TE"; by default the first that the sky has. `galactic_cut`
+        also leaves out the pixels below that |b|, in degrees.
         """
         return power.power_spectra(
-            self.estimate, source, lmax=lmax, galactic_cut=galactic_cut, monitor=monitor
+            self.estimate, source, kind=kind, lmax=lmax, galactic_cut=galactic_cut, monitor=monitor
         )
+
+    def tensor_to_scalar(
+        self, *, galactic_cut: float = 20.0, monitor: Monitor = UNWATCHED
+    ) -> tensors.TensorFit:
+        """Return r and its error, from the B modes at |b| ≥ `galactic_cut` degrees."""
+        found = tensors.tensor_to_scalar(self.estimate, galactic_cut=galactic_cut, monitor=monitor)
+        found.warnings.extend(self.warnings)
+        return found
 
     def ilc(
         self, *, channels: Iterable[int] | None = None, galactic_cut: float = 0.0
@@ -280,6 +290,10 @@ class Result:
         """
         obs = self._observation("An ILC")
         return self._ordered(baselines.ilc(obs, channels=channels, galactic_cut=galactic_cut).faces)
+
+    def needlet_ilc(self, *, monitor: Monitor = UNWATCHED) -> np.ndarray:
+        """Return the CMB of the same data by a needlet ILC, for comparison."""
+        return self._ordered(needlets.needlet_ilc(self._observation("An ILC"), monitor=monitor))
 
     def least_squares(self) -> NamedMaps:
         """Return the sources of the same data and spectra with no smoothing, for comparison."""
@@ -352,15 +366,14 @@ class Result:
         curves = {"Worst source": self.residuals, "The paper's measure": self.paper_residuals}
         return residual_curves(curves, rtol=self.rtol)
 
-    def plot_spectra(self, source: str = "cmb", *, galactic_cut: float = 0.0) -> "hv.Overlay":
+    def plot_spectra(
+        self, source: str = "cmb", *, kind: str | None = None, galactic_cut: float = 0.0
+    ) -> "hv.Overlay":
         """Return the curves of `power_spectra`."""
-        from cmbexplorer.plots.curves import power_spectra
+        from cmbexplorer.plots.curves import spectra_plot
 
-        spectra = self.power_spectra(source, galactic_cut=galactic_cut)
-        curves = {f"Estimate{self._caveat()}": spectra.estimate}
-        if spectra.truth is not None and spectra.error is not None:
-            curves |= {"Truth": spectra.truth, "Error": spectra.error}
-        return power_spectra(spectra.ell, curves, theory=spectra.lcdm)
+        spectra = self.power_spectra(source, kind=kind, galactic_cut=galactic_cut)
+        return spectra_plot(spectra, self._caveat())
 
     def _caveat(self) -> str:
         return "" if self.converged else " (not converged)"

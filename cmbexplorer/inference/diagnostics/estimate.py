@@ -4,7 +4,7 @@ A posterior mean is a filtered map, and under the adaptive model the filter depe
 both are measured, by solving again with a little noise or signal added to the data.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -34,7 +34,7 @@ class Estimate:
 
     Attributes
     ----------
-    faces, model, stokes, used, obs
+    faces, model, stokes, coverage, obs
         As in a result.
     fwhm
         The beam in arcmin, for want of an observation.
@@ -45,7 +45,7 @@ class Estimate:
     faces: np.ndarray
     model: AnyModel
     stokes: str
-    used: np.ndarray | None
+    coverage: Mapping[str, np.ndarray | None]
     fwhm: float
     obs: Observation | None
     solve: Callable[[Observation, np.ndarray, Monitor], np.ndarray]
@@ -59,7 +59,7 @@ class Estimate:
         """Return where the "I" or "QU" maps have data behind them: (12, n, n)."""
         n = self.faces.shape[-1]
         finite = np.isfinite(self.part(self.model.sources[0], stokes)).reshape(-1, 12, n, n)
-        used = self.used if self.obs is None else self.field(stokes).used
+        used = self.coverage[stokes]
         return finite.all(axis=0) if used is None else finite.all(axis=0) & used
 
     def field(self, stokes: str) -> Observation:

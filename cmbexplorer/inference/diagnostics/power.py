@@ -17,7 +17,6 @@ from cmbexplorer.sphere import harmonics
 STAGE = "Power spectra"
 BAND_GROWTH = 16  # a band is at least ℓ / this wide
 POLARISED_WIDTH = 10  # of bands from ℓ = 20 on, as polarisation is faint
-LEAST_SKY = 0.02
 _STOKES = {"T": "I", "E": "QU", "B": "QU"}
 
 
