@@ -6,7 +6,6 @@ are those of its centre, carried along great circles, so they are smooth over th
 
 from functools import lru_cache
 
-import ducc0
 import numpy as np
 
 from cmbexplorer.sphere import healpix
@@ -30,8 +29,8 @@ def turns(n: int) -> np.ndarray:
     face's axes. The link back has the angle −t.
     """
     across = healpix.border_neighbours(n)
-    own = np.arange(12)[:, None, None] * n * n + _border_pixels(n)
-    here, there = _places(n, own), _places(n, across)
+    own = healpix.border_pixels(n)
+    here, there = healpix.vectors(n, own), healpix.vectors(n, across)
     carried = _carry(_first_axis(there, across // n**2), there, here)
     return 2 * _angle(_first_axis(here, own // n**2), carried, here)
 
@@ -62,20 +61,8 @@ def _phases(n: int) -> np.ndarray:
     return phases
 
 
-def _border_pixels(n: int) -> np.ndarray:
-    along = np.arange(n)
-    return np.array([along * n, along * n + n - 1, along, (n - 1) * n + along])
-
-
-def _places(n: int, index: np.ndarray) -> np.ndarray:
-    """Return the unit vectors to the pixels at these indices into flattened faces."""
-    face, y, x = np.unravel_index(index, (12, n, n))
-    grid = ducc0.healpix.Healpix_Base(n, "NEST")
-    return np.moveaxis(grid.pix2vec(grid.xyf2pix(np.stack([x, y, face], axis=-1))), -1, 0)
-
-
 def _first_axis(places: np.ndarray, face: np.ndarray) -> np.ndarray:
-    centres = _places(1, face)
+    centres = healpix.vectors(1, face)
     return _carry(_south(centres), centres, places)
 
 

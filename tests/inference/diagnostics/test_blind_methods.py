@@ -47,7 +47,7 @@ def test_the_ilc_of_q_and_u_pools_them_and_skips_unpolarised_channels():
     np.testing.assert_allclose(
         healpix.from_faces(found.faces[1:]).ravel(), weights @ pooled / weights.sum(), atol=1e-9
     )
-    with pytest.raises(ValueError, match="None of the channels .* has Q and U"):
+    with pytest.raises(ValueError, match=r"None of the channels .* has Q and U"):
         baselines.ilc(obs, channels=[7, 8])
 
 

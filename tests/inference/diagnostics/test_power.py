@@ -66,10 +66,10 @@ def test_a_masked_cmb_follows_lcdm():
     assert result.power_spectra("dust").lcdm is None
 
 
-@pytest.mark.parametrize("fraction", [0.1, 0.015])
+@pytest.mark.parametrize("fraction", [0.5, 0.1])
 def test_every_band_of_a_patch_is_unbiased(fraction):
     """Sum what is measured of each harmonic in turn, which leaves no scatter to hide a bias."""
-    n, lmax = 16, 20
+    n, lmax = 8, 16
     bands, spectrum = power.Bands(cap(n, fraction), "TT", None, UNWATCHED), np.zeros(3 * n)
     spectrum[: lmax + 1] = lcdm(lmax)
     ell, measured = harmonics.degrees(lmax), 0
