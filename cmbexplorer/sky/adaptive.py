@@ -20,11 +20,13 @@ BOUNDS = {
     "kappa_d": (-10.0, 10.0),
     "dust_temperature": (3.0, 1000.0),
     "spinning_peak": (5.0, 100.0),
+    "spinning_width": (0.2, 2.0),
     "scatter_s": (0.0, 1.0),
     "scatter_d": (0.0, 1.0),
     "scatter_temperature": (0.0, 100.0),
     "scatter_peak": (0.0, 50.0),
     "calibration": (0.0, 1.0),
+    "calibration_dust": (0.0, 1.0),
     "phi_cmb": (1e-6, 1e4),
 }
 # The mean and the rms of each CO line's brightness, relative to the first line's.
@@ -41,16 +43,19 @@ class AdaptiveModel:
     Parameters
     ----------
     sources
-        Which sources to separate: any of the paper's four, "spinning-dust" and "co".
+        Which sources to separate: "cmb", and any of the paper's others, "spinning-dust" and "co".
     phi
         How smooth each foreground is, relative to its own brightness. It has no unit.
     kappa_s, kappa_d, dust_temperature, spinning_peak
         The means of the spectral indices, of the temperature in K, and of the frequency in GHz at
         which spinning dust's flux density peaks.
+    spinning_width
+        The width of that peak, in ln ν.
     scatter_s, scatter_d, scatter_temperature, scatter_peak
-        The rms by which each of those four varies over the sky.
-    calibration
-        The share of the foregrounds in each channel that no spectrum is trusted to explain.
+        The rms by which each of the four means varies over the sky.
+    calibration, calibration_dust
+        The share of a foreground in each channel that no spectrum is trusted to explain: of the
+        others, and of dust.
     phi_cmb
         As `phi`, for the CMB.
     geometry
@@ -60,16 +65,18 @@ class AdaptiveModel:
     """
 
     sources: tuple[str, ...] = ("cmb", "synchrotron", "dust", "free-free", "spinning-dust")
-    phi: float = 6.0
+    phi: float = 4.0
     kappa_s: float = -3.05
     kappa_d: float = 1.55
     dust_temperature: float = 19.6
     spinning_peak: float = 22.0
+    spinning_width: float = 0.5
     scatter_s: float = 0.15
     scatter_d: float = 0.08
     scatter_temperature: float = 2.0
     scatter_peak: float = 3.0
     calibration: float = 0.002
+    calibration_dust: float = 0.002
     phi_cmb: float = 1e-6
     geometry: str = "faces"
     polarisation: "AdaptiveModel | None" = None
@@ -81,7 +88,9 @@ class AdaptiveModel:
         checked: dict[str, object] = {
             name: checks.number(name, getattr(self, name), *span) for name, span in BOUNDS.items()
         }
-        checked["sources"] = checked_sources(self.sources, SOURCES)
+        checked["sources"] = sources = checked_sources(self.sources, SOURCES)
+        if "cmb" not in sources:
+            raise ValueError("The adaptive model bounds each foreground by what the CMB leaves: add 'cmb' to its sources.")
         if isinstance(self.polarisation, dict):  # as `dataclasses.asdict` leaves it
             checked["polarisation"] = AdaptiveModel(**self.polarisation)
         elif not isinstance(self.polarisation, AdaptiveModel | None):
@@ -112,8 +121,6 @@ class AdaptiveModel:
             return replace(self, polarisation=None)
         own = self.polarisation or self
         sources = [name for name in self.sources if name in own.sources and SOURCES[name].polarised]
-        if not sources:
-            raise ValueError(f"None of {', '.join(self.sources)} is polarised: add 'cmb'.")
         return replace(own, sources=tuple(sources), geometry=self.geometry, polarisation=None)
 
     def mixing_matrix(self, frequencies: Bands) -> np.ndarray:
@@ -122,7 +129,13 @@ class AdaptiveModel:
         return np.column_stack([self.moments(name, bands)[0] for name in self.sources])
 
     def moments(self, name: str, bands: Sequence[Bandpass]) -> tuple[np.ndarray, np.ndarray]:
-        """Return a source's mean spectrum (channels,), and a root R of its covariance RRᵀ."""
+        """Return a source's mean spectrum in these bands, and its covariance, for unit brightness."""
+        mean, root = self._quadrature(name, bands)
+        share = {"cmb": 0.0, "dust": self.calibration_dust}.get(name, self.calibration)
+        return mean, root @ root.T + np.diag((share * mean) ** 2)
+
+    def _quadrature(self, name: str, bands: Sequence[Bandpass]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean, and a root R of the covariance RRᵀ that the scatter gives."""
         if name == "co":
             lines = np.array([band.lines for band in bands])
             return lines @ CO_RATIOS, lines * CO_SCATTERS
@@ -134,7 +147,7 @@ class AdaptiveModel:
                 mean * np.exp(step / mean) if parameter in _POSITIVE else mean + step
             )
         nu = np.concatenate([band.nodes for band in bands])
-        parameters = SimpleNamespace(convention=self.convention, **values)
+        parameters = SimpleNamespace(convention=self.convention, **vars(self) | values)
         spectra = np.atleast_2d(source.spectrum(nu, parameters, source.pivot))
         starts = np.cumsum([0, *(len(band.nodes) for band in bands[:-1])])
         columns = np.add.reduceat(spectra * np.concatenate([b.weights for b in bands]), starts, 1)

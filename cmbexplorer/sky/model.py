@@ -100,6 +100,7 @@ def checked_sources(sources: object, known: Iterable[str]) -> tuple[str, ...]:
 
 def checked_frequencies(frequencies: ArrayLike) -> np.ndarray:
     """Return frequencies as a new 1-D float array, if they can be microwave bands in GHz."""
+    frequencies = checks.in_unit("frequencies", frequencies, "GHz")
     try:
         nu = np.array(frequencies, float, ndmin=1)
     except (TypeError, ValueError):

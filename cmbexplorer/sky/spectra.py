@@ -13,7 +13,6 @@ H_OVER_K = 0.04799243073366221  # K per GHz, exact in the SI
 CMB_TEMPERATURE = 2.7255  # K
 REFERENCE_FREQUENCY = 100.0  # GHz
 FREE_FREE_INDEX = -2.14
-SPINNING_WIDTH = 0.5  # of spinning dust's peak in flux density, in ln ν
 
 # The temperature at which each convention converts antenna to thermodynamic temperature.
 CONVENTIONS = {"physical": CMB_TEMPERATURE, "paper": 18.1}
@@ -32,7 +31,7 @@ def _dust(nu: np.ndarray, p: Any) -> np.ndarray:
 
 
 def _spinning_dust(nu: np.ndarray, p: Any) -> np.ndarray:
-    return nu**-2.0 * np.exp(-0.5 * (np.log(nu / p.spinning_peak) / SPINNING_WIDTH) ** 2)
+    return nu**-2.0 * np.exp(-0.5 * (np.log(nu / p.spinning_peak) / p.spinning_width) ** 2)
 
 
 @dataclass(frozen=True)

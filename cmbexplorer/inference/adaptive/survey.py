@@ -1,0 +1,60 @@
+"""A seeded sample of a field's pixels, on which all is learned at a cost that no level changes."""
+
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+import healpy as hp
+import numpy as np
+
+from cmbexplorer.inference.adaptive.pixels import is_seen, variances
+from cmbexplorer.sky.observation import Observation
+
+PIXELS = 50_000
+
+_surveys: "WeakKeyDictionary[Observation, Survey]" = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Observed pixels in random order.
+
+    Attributes
+    ----------
+    data, noise
+        (channels, stokes, pixels), and the variances as (channels, pixels).
+    shapes
+        1, and the direction's x, y and z: (4, pixels).
+    """
+
+    data: np.ndarray
+    noise: np.ndarray
+    shapes: np.ndarray
+
+    def take(self, pixels: slice | np.ndarray) -> "Survey":
+        """Return some of the pixels."""
+        return Survey(self.data[..., pixels], self.noise[:, pixels], self.shapes[:, pixels])
+
+    def less(self, offsets: np.ndarray) -> "Survey":
+        """Return the pixels without each channel's zero level and dipole: (channels, 4)."""
+        return replace(self, data=self.data - (offsets @ self.shapes)[:, None])
+
+    def quantiles(self, shares: list[float]) -> np.ndarray:
+        """Return those of each channel's values, (shares, channels); zero where it has none."""
+        rows = [y[:, seen] for y, seen in zip(self.data, is_seen(self.noise), strict=True)]
+        return np.transpose([np.quantile(row if row.size else 0.0, shares) for row in rows])
+
+
+def survey_of(field: Observation) -> Survey:
+    """Return the sample of a field, which is drawn once."""
+    if field not in _surveys:
+        n = 2**field.level
+        used = np.array([]) if field.used is None else np.flatnonzero(field.used)
+        total = len(used) or 12 * n * n
+        index = np.random.default_rng(0).choice(total, min(total, PIXELS), replace=False)
+        face, y, x = np.unravel_index(used[index] if len(used) else index, (12, n, n))
+        data = field.faces[..., face, y, x].reshape(len(field.faces), -1, len(index))
+        weights = None if field.weights is None else field.weights[:, face, y, x]
+        directions = hp.pix2vec(n, hp.xyf2pix(n, x, y, face))
+        shapes = np.vstack([np.ones(len(index)), directions])
+        _surveys[field] = Survey(data, variances(field.precision, weights, len(index)), shapes)
+    return _surveys[field]

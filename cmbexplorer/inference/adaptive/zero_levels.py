@@ -1,0 +1,97 @@
+"""Find each channel's zero level and dipole.
+
+The part of them that no source's spectrum can mimic is fixed by generalised least squares. The
+rest is the sources' own mean level, which no data can fix. It stays as it came, unless that would
+leave the faintest sky negative, or brighter than a Galaxy's faintest part can be.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmbexplorer.inference.adaptive.pixels import PixelModel, is_seen
+from cmbexplorer.inference.adaptive.survey import Survey
+
+PIXELS = 4000
+FITTED = 1500  # the faintest of them
+REGIONS = 10  # the spectra vary smoothly: the faint sky holds about this many of them
+FAINT, MIDDLE = (0.0, 0.05), (0.4, 0.6)  # shares of the sky, from its faintest pixel up
+# The faint sky's foregrounds, over their rise from there to the middle: for a slab seen from
+# inside this is at most 1, and clumps lower it.
+USUAL_FLOOR, HIGHEST_FLOOR = 0.25, 0.7
+LEEWAY = 0.003  # mK: what a calibrated map's zero level and dipole are good to
+DIVIDE = 80.0  # GHz: dust rules above, and the other foregrounds below
+
+
+def find(survey: Survey, model: PixelModel, frequencies: np.ndarray) -> np.ndarray:
+    """Return the zero level and the dipole's vector of each channel, in mK_CMB: (channels, 4)."""
+    sample = survey.take(slice(PIXELS))
+    offsets = np.zeros((len(frequencies), 4))
+    for _ in range(2):  # a strong dipole hides the faint sky from the first turn
+        offsets[:, 0] = 0
+        expected = np.zeros_like(offsets)
+        expected[:, 0], rises = _from_faint_sky(sample.less(offsets), model, frequencies)
+        offsets[:, 0] = expected[:, 0]
+        widths = LEEWAY + rises[:, None] * [USUAL_FLOOR, 0.02, 0.02, 0.02]
+        offsets = _least_squares(sample, model, offsets, expected, widths)
+    return offsets
+
+
+def _from_faint_sky(
+    sample: Survey, model: PixelModel, frequencies: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the zero levels that the faint sky calls for, and the foregrounds' rise above it."""
+    seen, (low, middle, high) = is_seen(sample.noise), sample.quantiles([0.1, 0.5, 0.9])
+    levels, rises = np.zeros(len(seen)), np.zeros(len(seen))
+    if not model.positive:
+        return np.where(abs(middle) > high - low, middle, 0), (high - low) / 2
+    free = replace(model, positive=False).posterior(sample.data - low[:, None, None], sample.noise)
+    cmb = free.mean[model.cmb, 0]
+    calm = free.variance[model.cmb] <= np.quantile(free.variance[model.cmb], 0.9)
+    foregrounds = sample.data[:, 0] - (cmb - cmb[calm].mean())
+    sigmas = np.sqrt([np.median(v[s]) if s.any() else np.inf for v, s in zip(sample.noise, seen, strict=True)])
+    # The CMB's mean over a part of the sky is not zero.
+    leeway = 3 * LEEWAY + model.rms * np.sum(sample.shapes[1:].mean(axis=1) ** 2)
+    for group in (frequencies < DIVIDE, frequencies >= DIVIDE):
+        tracer = np.argmax(np.where(group, (high - low) / (sigmas + model.rms), -1))
+        for c in np.flatnonzero(group):
+            both = seen[c] & seen[tracer]
+            ranked = foregrounds[c, both][np.argsort(foregrounds[tracer, both])]
+            if len(ranked) < 40:
+                continue
+            faint, usual = (ranked[int(a * len(ranked)) : int(b * len(ranked))] for a, b in (FAINT, MIDDLE))
+            floor, rises[c] = faint.mean(), max(usual.mean() - faint.mean(), 0)
+            doubt = leeway + sigmas[c] * (2 if c == tracer else 3 / np.sqrt(len(faint)))
+            if not -doubt <= floor <= HIGHEST_FLOOR * rises[c] + doubt:
+                levels[c] = floor - USUAL_FLOOR * rises[c]
+    return levels, rises
+
+
+def _least_squares(
+    sample: Survey, model: PixelModel, offsets: np.ndarray, expected: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """Return better offsets than these, under a Cauchy prior of these widths about `expected`."""
+    sample = sample.less(offsets)
+    found = model.posterior(sample.data, sample.noise)
+    faint = np.argsort((found.square / np.median(found.square, axis=1)[:, None]).max(axis=0))[:FITTED]
+    sample = sample.take(faint)
+    # Sources are correlated over the sky, so all pixels together know their level as one does.
+    variance = len(faint) * found.bound[:, faint] ** 2
+    covariance = model.covariance(sample.noise, len(faint) / REGIONS * found.square[:, faint], variance)
+    sizes = np.sqrt(np.einsum("pcc->pc", covariance))
+    sizes = sizes[:, :, None] * sizes[:, None]
+    inverse = np.linalg.inv(covariance / sizes + 1e-15 * np.eye(len(offsets))) / sizes
+    left = sample.data[:, 0] - model.mixing @ found.mean[:, 0, faint]
+    t = sample.shapes
+    normal = np.tensordot(inverse, t[:, None] * t, (0, 2)).swapaxes(1, 2).reshape(offsets.size, -1)
+    pull = (np.einsum("pcd,dp->cp", inverse, left) @ t.T).ravel() + normal @ (offsets - expected).ravel()
+    spread = widths
+    for _ in range(20):  # the heavy tails lay a fault on the one channel that has it
+        s = spread.ravel()
+        step = (s * np.linalg.solve(normal * np.outer(s, s) + np.eye(len(s)), s * pull)).reshape(-1, 4)
+        squares = np.column_stack([step[:, 0] ** 2, *[(step[:, 1:] ** 2).mean(axis=1)] * 3])
+        spread = np.sqrt(widths**2 + squares)
+    gains = step * pull.reshape(-1, 4)  # in χ²
+    for own in (np.s_[:, :1], np.s_[:, 1:]):
+        step[own] *= gains[own].sum() > 10 + step[own].size
+    return expected + step
