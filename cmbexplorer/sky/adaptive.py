@@ -90,7 +90,7 @@ class AdaptiveModel:
         }
         checked["sources"] = sources = checked_sources(self.sources, SOURCES)
         if "cmb" not in sources:
-            raise ValueError("The adaptive model bounds each foreground by what the CMB leaves: add 'cmb' to its sources.")
+            raise ValueError("The adaptive model needs 'cmb' among its sources: add it.")
         if isinstance(self.polarisation, dict):  # as `dataclasses.asdict` leaves it
             checked["polarisation"] = AdaptiveModel(**self.polarisation)
         elif not isinstance(self.polarisation, AdaptiveModel | None):
@@ -129,7 +129,7 @@ class AdaptiveModel:
         return np.column_stack([self.moments(name, bands)[0] for name in self.sources])
 
     def moments(self, name: str, bands: Sequence[Bandpass]) -> tuple[np.ndarray, np.ndarray]:
-        """Return a source's mean spectrum in these bands, and its covariance, for unit brightness."""
+        """Return the mean and the covariance of a source's spectrum, for unit brightness."""
         mean, root = self._quadrature(name, bands)
         share = {"cmb": 0.0, "dust": self.calibration_dust}.get(name, self.calibration)
         return mean, root @ root.T + np.diag((share * mean) ** 2)

@@ -26,7 +26,12 @@ BOUND, BLUR, SQUARE, PRECISION, PULL, VARIANCE, MEAN = range(7)
 
 @kernel
 def bound(
-    data: np.ndarray, noise: np.ndarray, gains: np.ndarray, knees: np.ndarray, cmb: int, out: np.ndarray
+    data: np.ndarray,
+    noise: np.ndarray,
+    gains: np.ndarray,
+    knees: np.ndarray,
+    cmb: int,
+    out: np.ndarray,
 ) -> None:
     """Lower each source's `BOUND` to what its most telling channel allows, and set its prior.
 
@@ -150,11 +155,12 @@ def condition(
 
 @kernel
 def steady(bounds: np.ndarray, blur: np.ndarray) -> None:
-    """Turn `blur` into a face's `bounds` averaged over neighbours, but for steps well above blur."""
+    """Turn `blur` into a face's `bounds` averaged over neighbours, save for steps above `blur`."""
     n = len(bounds)
     for y in range(n):
-        row, below, above, out = bounds[y], bounds[max(y - 1, 0)], bounds[min(y + 1, n - 1)], blur[y]
+        row, below, above = bounds[y], bounds[max(y - 1, 0)], bounds[min(y + 1, n - 1)]
         for x in range(n):
-            mean = (row[x] + row[max(x - 1, 0)] + row[min(x + 1, n - 1)] + below[x] + above[x]) / 5
+            beside = row[max(x - 1, 0)] + row[min(x + 1, n - 1)]
+            mean = (row[x] + beside + below[x] + above[x]) / 5
             step = row[x] - mean
-            out[x] = mean + step * step * step / (step * step + out[x] * out[x])
+            blur[y, x] = mean + step * step * step / (step * step + blur[y, x] * blur[y, x])

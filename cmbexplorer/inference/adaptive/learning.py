@@ -146,7 +146,11 @@ class _Evidence:
         return self._weight * np.array(gradient) + self._x, information + np.eye(len(self._x))
 
     def _seen(self, x: np.ndarray, changed: tuple[str, ...]) -> PixelModel:
-        model, mixing, doubts = self.model(x), self._pixels.mixing.copy(), self._pixels.doubts.copy()
+        model, mixing, doubts = (
+            self.model(x),
+            self._pixels.mixing.copy(),
+            self._pixels.doubts.copy(),
+        )
         for k, name in enumerate(model.sources):
             if name in changed:
                 mixing[:, k], doubts[k] = model.moments(name, self._bands)

@@ -9,7 +9,13 @@ import numpy as np
 
 from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference.adaptive import cmb_prior, kernels, remarks, zero_levels
-from cmbexplorer.inference.adaptive.pixels import PixelModel, Posterior, is_seen, pixel_model, variances
+from cmbexplorer.inference.adaptive.pixels import (
+    PixelModel,
+    Posterior,
+    is_seen,
+    pixel_model,
+    variances,
+)
 from cmbexplorer.inference.adaptive.survey import Survey, survey_of
 from cmbexplorer.sky.adaptive import AdaptiveModel
 from cmbexplorer.sky.observation import Observation
@@ -17,7 +23,8 @@ from cmbexplorer.sphere import healpix
 
 STRIP = 4096  # pixels that are worked on at a time, so that they stay in the cache
 JUDGED = 4000  # pixels
-DOUBTED = 1.0
+# The Galaxy's brightest places are H II regions, and synchrotron has far less contrast than they.
+# These are the knees of the bounds, in units of each one's median.
 KNEES = {"synchrotron": 5.0, "spinning-dust": 20.0}
 REMEMBERED = 8  # models, for each field
 
@@ -38,9 +45,9 @@ class LocalModel:
     offsets
         Each channel's zero level and the vector of its dipole, in mK_CMB: (channels, 4).
     typical
-        The bound on each source in a pixel that has no data.
-    cmb_scale
-        The CMB is this times its u.
+        The scale of each source in a pixel that has no data, and of the CMB everywhere.
+    usual_excess
+        The median of `_excess` over the sky.
     notes
         What was removed, and what the channels cannot tell.
     """
@@ -49,7 +56,6 @@ class LocalModel:
     precision: np.ndarray
     offsets: np.ndarray
     typical: np.ndarray
-    cmb_scale: float
     usual_excess: float
     notes: tuple[str, ...]
 
@@ -65,36 +71,38 @@ class LocalModel:
         m, n, cmb = len(self.typical), data.shape[-1], self.pixels.cmb
         rows, columns = np.tril_indices(m)
         diagonal = np.flatnonzero(rows == columns)
-        blocks, rhs = np.empty((len(rows), n * n)), np.empty((m, data[0].size // n**2, n * n))
+        blocks, rhs = np.zeros((len(rows), n * n)), np.zeros((m, data[0].size // n**2, n * n))
         bound, scale = np.empty((2, m, n * n))
         for own, y, noise in self._strips(data, weights, face):
             seen = is_seen(noise).any(axis=0)
-            if not seen.any():
-                blocks[:, own], rhs[..., own] = 0.0, 0.0
-                precision = np.empty((m, len(seen)))
-                precision[cmb] = 0
-            else:
-                found = self.pixels.posterior(y, noise)
-                blocks[:, own], precision = found.gram[: len(rows)], found.precision
-                bound[:, own], scale[:, own] = found.bound, found.blur
-                precision[cmb] *= np.maximum(1 - DOUBTED * self.usual_excess / _excess(found, noise, cmb), 0)
-                for s in range(rhs.shape[1]):
-                    start = (m + s) * (m + s + 1) // 2
-                    np.add(found.gram[start : start + m], found.pull, out=rhs[:, s, own])
+            pixels: slice | np.ndarray = own
             if not seen.all():
                 typical = self.typical[:, None]
-                blocks[:, own][:, ~seen], rhs[..., own][..., ~seen] = 0.0, 0.0
-                bound[:, own][:, ~seen], scale[:, own][:, ~seen] = typical, 1e-3 * typical
-                precision[:, ~seen] = typical**-2.0
-                precision[cmb, ~seen] = 0
-            np.maximum(precision[cmb], self.cmb_scale**-2, out=precision[cmb])
-            blocks[diagonal, own] += precision
+                bound[:, own], scale[:, own] = typical, 1e-3 * typical
+                blocks[diagonal, own] = typical**-2.0
+                if not seen.any():
+                    continue
+                pixels, y, noise = own.start + np.flatnonzero(seen), y[..., seen], noise[:, seen]
+            found = self.pixels.posterior(y, noise)
+            # Doubt is alike in neighbouring pixels, and does not average away as noise does. So
+            # where it rules, the CMB's prior holds each pixel on its own, and not only its detail.
+            doubted = 1 - self.usual_excess / _excess(found, noise, cmb)
+            found.precision[cmb] = np.maximum(
+                doubted * found.precision[cmb], self.typical[cmb] ** -2
+            )
+            found.gram[diagonal] += found.precision
+            blocks[:, pixels] = found.gram[: len(rows)]
+            bound[:, pixels], scale[:, pixels] = found.bound, found.blur
+            for s in range(rhs.shape[1]):
+                start = (m + s) * (m + s + 1) // 2
+                rhs[:, s, pixels] = found.gram[start : start + m] + found.pull
         for k in range(m):
             kernels.steady(bound[k].reshape(n, n), scale[k].reshape(n, n))
-        scale[cmb] = self.cmb_scale
+        scale[cmb] = self.typical[cmb]
         for start in range(0, n * n, STRIP):
             own = slice(start, start + STRIP)
-            blocks[:, own] *= scale[rows, own] * scale[columns, own]
+            for block, i, j in zip(blocks[:, own], rows, columns, strict=True):
+                block *= scale[i, own] * scale[j, own]
         rhs *= scale[:, None]
         return blocks.reshape(-1, n, n), rhs.reshape(m, *data.shape[1:]), scale.reshape(m, n, n)
 
@@ -111,10 +119,9 @@ class LocalModel:
 
     def distrust(self, data: np.ndarray, weights: np.ndarray | None, face: int) -> np.ndarray:
         """Return what the doubt about the spectra multiplies the CMB's error by in each pixel."""
-        strips = []
+        doubting = replace(self.pixels, positive=False)
+        trusting, strips = replace(doubting, doubts=0 * doubting.doubts), []
         for _, y, noise in self._strips(data, weights, face):
-            doubting = replace(self.pixels, positive=False)
-            trusting = replace(doubting, doubts=0 * doubting.doubts)
             a, b = (each.posterior(y, noise).variance[each.cmb] for each in (doubting, trusting))
             strips.append(np.sqrt(np.maximum(a / b, 1)))
         return np.concatenate(strips).reshape(data.shape[-2:])
@@ -166,9 +173,10 @@ def _make(field: Observation, model: AdaptiveModel) -> LocalModel:
     sample = survey_of(field).take(slice(JUDGED)).less(offsets)
     found = pixels.posterior(sample.data, sample.noise)
     typical = np.quantile(found.bound, 0.9, axis=1)
-    cmb_scale = pixels.rms / np.sqrt(cmb_prior.marginal_variance(model.phi_cmb))
+    typical[pixels.cmb] /= np.sqrt(cmb_prior.marginal_variance(model.phi_cmb))
+    excess = float(np.median(_excess(found, sample.noise, pixels.cmb)))
     notes = (*remarks.on_offsets(field, offsets), *remarks.on_sources(model, found))
-    return LocalModel(pixels, field.precision, offsets, typical, cmb_scale, float(np.median(_excess(found, sample.noise, pixels.cmb))), notes)
+    return LocalModel(pixels, field.precision, offsets, typical, excess, notes)
 
 
 def _excess(found: Posterior, noise: np.ndarray, cmb: int) -> np.ndarray:

@@ -84,7 +84,7 @@ class PixelModel:
     positive: bool
 
     def posterior(self, data: np.ndarray, noise: np.ndarray) -> Posterior:
-        """Return the posterior from (channels, stokes, pixels), and (channels, pixels) variances."""
+        """Return the posterior of (channels, stokes, pixels), whose variances are `noise`."""
         (channels, stokes, count), m = data.shape, self.mixing.shape[1]
         data, noise, is_cmb = _tiled(data), _tiled(noise), np.arange(m) == self.cmb
         ceilings = np.where(is_cmb, self.rms, BRIGHTEST)[:, None]
@@ -100,7 +100,9 @@ class PixelModel:
             positive = np.flatnonzero(~is_cmb & (self.positive and not left))
             kernels.condition(data, noise, self.mixing, self.doubts, positive, grams, outs)
         rows = _untiled(outs, count)
-        return Posterior(_untiled(grams, count), *rows[: kernels.MEAN], rows[kernels.MEAN :].swapaxes(0, 1))
+        return Posterior(
+            _untiled(grams, count), *rows[: kernels.MEAN], rows[kernels.MEAN :].swapaxes(0, 1)
+        )
 
     def covariance(self, noise: np.ndarray, square: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Return that of the data, (pixels, channels, channels), for sources of this variance."""
@@ -109,7 +111,7 @@ class PixelModel:
         return total
 
     def bases(self) -> np.ndarray:
-        """Return the matrices that `covariance` sums: each source's doubt, and then its spectrum's."""
+        """Return what `covariance` sums: each source's doubt, and then each one's aaᵀ."""
         return np.concatenate([self.doubts, self.mixing.T[:, :, None] * self.mixing.T[:, None]])
 
 
@@ -119,11 +121,13 @@ def pixel_model(
     """Return the model as these bands see it."""
     means, doubts = zip(*(model.moments(name, bands) for name in model.sources), strict=True)
     cmb = model.sources.index("cmb")
-    return PixelModel(np.column_stack(means), np.array(doubts), np.full(len(means), BRIGHTEST), cmb, rms, positive)
+    return PixelModel(
+        np.column_stack(means), np.array(doubts), np.full(len(means), BRIGHTEST), cmb, rms, positive
+    )
 
 
 def variances(precision: np.ndarray, weights: np.ndarray | None, count: int) -> np.ndarray:
-    """Return the noise's variance, (channels, count), from weights that are (1 or channels, count)."""
+    """Return the noise's variance, (channels, count). `weights` is (1 or channels, count)."""
     inverse = precision[:, None] * (1.0 if weights is None else weights)
     return np.broadcast_to(1 / np.maximum(inverse, 1 / UNSEEN), (len(precision), count))
 

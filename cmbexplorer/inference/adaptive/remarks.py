@@ -38,10 +38,16 @@ def on_sources(model: AdaptiveModel, found: Posterior) -> list[str]:
         bright = found.bound[k] >= np.median(found.bound[k])
         error = np.median(np.sqrt(found.variance[k, bright]) / found.bound[k, bright])
         if error > VAGUE and np.median((found.variance[k] * alone[k])[bright]) > ENTANGLED:
-            names.append(SOURCES[name].label if name in ("cmb", "co") else SOURCES[name].label.lower())
+            names.append(
+                SOURCES[name].label if name in ("cmb", "co") else SOURCES[name].label.lower()
+            )
     if not names:
         return []
-    listed = f"{', '.join(names[:-1])} and {names[-1]} apart" if names[1:] else f"{names[0]} from the other sources"
+    listed = (
+        f"{', '.join(names[:-1])} and {names[-1]} apart"
+        if names[1:]
+        else f"{names[0]} from the other sources"
+    )
     return [
         f"These channels can hardly tell {listed}: a sum is measured far better than its parts, "
         "whose std is large."

@@ -1,7 +1,5 @@
 """Choose the sources that a set of channels can support."""
 
-import numpy as np
-
 from cmbexplorer.sky.adaptive import AdaptiveModel
 from cmbexplorer.sky.model import Bands, bandpasses_of
 from cmbexplorer.sky.spectra import SOURCES

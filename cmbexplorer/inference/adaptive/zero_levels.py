@@ -49,7 +49,9 @@ def _from_faint_sky(
     cmb = free.mean[model.cmb, 0]
     calm = free.variance[model.cmb] <= np.quantile(free.variance[model.cmb], 0.9)
     foregrounds = sample.data[:, 0] - (cmb - cmb[calm].mean())
-    sigmas = np.sqrt([np.median(v[s]) if s.any() else np.inf for v, s in zip(sample.noise, seen, strict=True)])
+    sigmas = np.sqrt(
+        [np.median(v[s]) if s.any() else np.inf for v, s in zip(sample.noise, seen, strict=True)]
+    )
     # The CMB's mean over a part of the sky is not zero.
     leeway = 3 * LEEWAY + model.rms * np.sum(sample.shapes[1:].mean(axis=1) ** 2)
     for group in (frequencies < DIVIDE, frequencies >= DIVIDE):
@@ -59,7 +61,9 @@ def _from_faint_sky(
             ranked = foregrounds[c, both][np.argsort(foregrounds[tracer, both])]
             if len(ranked) < 40:
                 continue
-            faint, usual = (ranked[int(a * len(ranked)) : int(b * len(ranked))] for a, b in (FAINT, MIDDLE))
+            faint, usual = (
+                ranked[int(a * len(ranked)) : int(b * len(ranked))] for a, b in (FAINT, MIDDLE)
+            )
             floor, rises[c] = faint.mean(), max(usual.mean() - faint.mean(), 0)
             doubt = leeway + sigmas[c] * (2 if c == tracer else 3 / np.sqrt(len(faint)))
             if not -doubt <= floor <= HIGHEST_FLOOR * rises[c] + doubt:
@@ -73,22 +77,30 @@ def _least_squares(
     """Return better offsets than these, under a Cauchy prior of these widths about `expected`."""
     sample = sample.less(offsets)
     found = model.posterior(sample.data, sample.noise)
-    faint = np.argsort((found.square / np.median(found.square, axis=1)[:, None]).max(axis=0))[:FITTED]
+    faint = np.argsort((found.square / np.median(found.square, axis=1)[:, None]).max(axis=0))[
+        :FITTED
+    ]
     sample = sample.take(faint)
     # Sources are correlated over the sky, so all pixels together know their level as one does.
     variance = len(faint) * found.bound[:, faint] ** 2
-    covariance = model.covariance(sample.noise, len(faint) / REGIONS * found.square[:, faint], variance)
+    covariance = model.covariance(
+        sample.noise, len(faint) / REGIONS * found.square[:, faint], variance
+    )
     sizes = np.sqrt(np.einsum("pcc->pc", covariance))
     sizes = sizes[:, :, None] * sizes[:, None]
     inverse = np.linalg.inv(covariance / sizes + 1e-15 * np.eye(len(offsets))) / sizes
     left = sample.data[:, 0] - model.mixing @ found.mean[:, 0, faint]
     t = sample.shapes
     normal = np.tensordot(inverse, t[:, None] * t, (0, 2)).swapaxes(1, 2).reshape(offsets.size, -1)
-    pull = (np.einsum("pcd,dp->cp", inverse, left) @ t.T).ravel() + normal @ (offsets - expected).ravel()
+    pull = (np.einsum("pcd,dp->cp", inverse, left) @ t.T).ravel() + normal @ (
+        offsets - expected
+    ).ravel()
     spread = widths
     for _ in range(20):  # the heavy tails lay a fault on the one channel that has it
         s = spread.ravel()
-        step = (s * np.linalg.solve(normal * np.outer(s, s) + np.eye(len(s)), s * pull)).reshape(-1, 4)
+        step = (s * np.linalg.solve(normal * np.outer(s, s) + np.eye(len(s)), s * pull)).reshape(
+            -1, 4
+        )
         squares = np.column_stack([step[:, 0] ** 2, *[(step[:, 1:] ** 2).mean(axis=1)] * 3])
         spread = np.sqrt(widths**2 + squares)
     gains = step * pull.reshape(-1, 4)  # in χ²
