@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Generic, TypeVar, cast
 
+from cmbexplorer import checks
 from cmbexplorer.progress import Monitor, Progress, Stage
 from cmbexplorer.runs.memory import MemorySample
 from cmbexplorer.runs.tracking import Summary, Tracker
@@ -83,8 +84,11 @@ class Job(Generic[Value]):
         Raises `concurrent.futures.CancelledError` after a cancel, and `TimeoutError` after
         `timeout` seconds, which leaves the work running.
         """
-        if not self._ended.wait(timeout):
-            raise TimeoutError(f"The job has not ended after {timeout:g} s: wait, or cancel it.")
+        if not self._ended.wait(None if timeout is None else checks.number("timeout", timeout)):
+            doing = f" ({stage.name})" if (stage := self._stage) else ""
+            raise TimeoutError(
+                f"The job has not ended after {timeout:g} s{doing}: wait, or cancel it."
+            )
         if self.cancelled():
             raise CancelledError("The run was cancelled.")
         if self._error is not None:
@@ -131,7 +135,8 @@ class Job(Generic[Value]):
         return events
 
     def __repr__(self) -> str:
-        return f"<Job: {self._state}>"
+        stage = self._stage if self._state == "running" else None
+        return f"<Job: {self._state}{f'. {stage.name}' if stage else ''}>"
 
     # The rest is for the queue that runs the job.
 

@@ -11,6 +11,7 @@ from cmbexplorer.runs import budget, service
 from cmbexplorer.runs.job import Job, Value
 from cmbexplorer.runs.queue import Owner, Ticket
 from cmbexplorer.runs.recipes import outline_of
+from cmbexplorer.sky.adaptive import AnyModel
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 def submit(
     obs: Observation,
-    model: Model | None = None,
+    model: AnyModel | None = None,
     solver: str = "auto",
     cluster: "str | Client | None" = None,
     *,
@@ -39,7 +40,8 @@ def submit(
     cluster
         None solves on threads. "local" starts worker processes on this machine, which stay until
         Python ends. An address such as "tcp://host:8786" joins a running scheduler. A
-        ``dask.distributed.Client`` is used as it is, and left open.
+        ``dask.distributed.Client`` is used as it is, and left open. While a cluster
+        has no worker that can take a task, the job waits.
 
     Returns
     -------
@@ -63,7 +65,7 @@ def launch(work: Callable[[Monitor], Value], memory: float) -> Job[Value]:
 
 
 class _WarningJob(Job[Value]):
-    """Warns of unconverged or missing maps where they are handed over, as `separate` does."""
+    """Gives a result's warnings where it is handed over, as `separate` does."""
 
     def result(self, timeout: float | None = None) -> Value:
         value = super().result(timeout)

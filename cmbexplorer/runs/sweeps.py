@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 
 from cmbexplorer.inference import separation
 from cmbexplorer.inference.result import Result
-from cmbexplorer.progress import Monitor
+from cmbexplorer.progress import Monitor, Stage
 from cmbexplorer.runs import budget, service
-from cmbexplorer.runs.dask.remote import Watch
+from cmbexplorer.runs.dask.watch import WAITING
 from cmbexplorer.runs.job import Job
+from cmbexplorer.runs.memory import MemorySample
 from cmbexplorer.runs.recipes import outline_of
 from cmbexplorer.runs.submission import launch
-from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.adaptive import AnyModel
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.threads import parallel_map
 
@@ -24,7 +25,7 @@ MAX_AT_ONCE = 64  # solves that a sweep has on a cluster
 
 def sweep(
     obs: Observation,
-    models: Iterable[Model],
+    models: Iterable[AnyModel],
     solver: str = "auto",
     cluster: "str | Client | None" = None,
     *,
@@ -51,19 +52,26 @@ def sweep(
     )
 
     def work(monitor: Monitor) -> list[Result]:
-        failed = threading.Event()
-        inner = Monitor(cancelled=lambda: failed.is_set() or monitor.cancelled())
-        at_once = 1
-        if cluster is not None:
-            threads = sum(
-                worker.threads for worker in Watch(host.cluster(cluster), monitor).workers()
-            )
-            at_once = min(threads + 1, MAX_AT_ONCE)
+        failed, results = threading.Event(), {}
+
+        def relay(event: object) -> None:
+            if isinstance(event, Stage) and event.name.startswith(WAITING):
+                monitor.emit(event)
+            elif not isinstance(event, MemorySample):
+                done = len(results)
+                monitor.emit(Stage(f"Solved {done} of {len(models)} models", done / len(models)))
+
+        inner = Monitor(relay, lambda: failed.is_set() or monitor.cancelled())
 
         def one(index: int) -> Result:
-            monitor.stage(f"Solving model {index + 1} of {len(models)}", index / len(models))
-            return separation.run(obs, models[index], methods[index], inner, executor)
+            # One more than the cluster has threads for, which makes an adaptive one grow.
+            while index - len(results) > sum(worker.threads for worker in host.workers(cluster)):
+                failed.wait(0.05)
+                inner.check()
+            results[index] = separation.run(obs, models[index], methods[index], inner, executor)
+            return results[index]
 
+        at_once = 1 if cluster is None else MAX_AT_ONCE
         return parallel_map(one, range(len(models)), threads=at_once, on_error=failed.set)
 
     return launch(work, needed)

@@ -4,6 +4,7 @@ import socket
 import threading
 import time
 
+import numpy as np
 import psutil
 
 from cmbexplorer.sky.model import Model
@@ -18,6 +19,14 @@ def wait_for(condition, seconds=60):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.01)
     return value
+
+
+def assert_same(result, expected):
+    """Each source agrees to 1e-12 of its largest value, after as many iterations."""
+    assert result.faces.shape == expected.faces.shape
+    for found, wanted in zip(result.faces, expected.faces, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-12 * np.nanmax(abs(wanted)))
+    assert (result.status, result.iterations) == (expected.status, expected.iterations)
 
 
 def closed_port():

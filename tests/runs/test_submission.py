@@ -19,10 +19,12 @@ def test_submit_gives_what_separate_gives(host):
 
 
 def test_a_timeout_leaves_the_job_running_and_a_cancel_stops_it(host):
-    job = cx.submit(cx.simulate(8, sky="white", hits="scan"), **SLOW)
+    job = cx.submit(cx.simulate(7, sky="white", hits="scan"), **SLOW)
     wait_for(lambda: job.status().solve)
     with pytest.raises(TimeoutError, match="wait, or cancel it"):
         job.result(0.01)
+    with pytest.raises(ValueError, match="timeout must be a finite number"):
+        job.result("1")
     assert not job.done()
     assert job.cancel()
     with pytest.raises(CancelledError):
@@ -44,13 +46,16 @@ def test_bad_arguments_and_limits_are_refused_at_once(configure):
         cx.submit(obs, solver="spectral")
     with pytest.raises(ValueError, match="obs must be an Observation"):
         cx.submit(obs.maps)
+    with pytest.raises(ValueError, match="cluster must be None, 'local'"):
+        cx.submit(obs, cluster=True)
     configure(max_level=4)
     with pytest.raises(ValueError, match="choose level 4 or lower"):
         cx.submit(obs)
 
 
 def test_a_sweep_keeps_its_order(host):
-    obs, models = cx.simulate(3), [cx.Model(phi=phi) for phi in (1e8, 1, 1e5)]
+    obs = cx.simulate(3, stokes="QU")
+    models = [cx.Model(phi=1e3), cx.AdaptiveModel(), cx.Model()]
     for result, model in zip(cx.sweep(obs, iter(models)).result(60), models, strict=True):
         np.testing.assert_array_equal(result.faces, cx.separate(obs, model).faces)
 
@@ -61,16 +66,17 @@ def test_a_sweep_checks_every_model_and_counts_every_result(configure):
     for models in ([], cx.Model()):
         with pytest.raises(ValueError, match="a list of at least one Model"):
             cx.sweep(obs, models)
-    with pytest.raises(ValueError, match=r"model must be a cmbexplorer\.Model, not float"):
+    with pytest.raises(ValueError, match=r"model must be a cmbexplorer\.Model.*, not float"):
         cx.sweep(obs, [cx.Model(), 1.0])
     with pytest.raises(ValueError, match="Level 6 would fit"):
         cx.sweep(obs, [cx.Model()] * 200)
 
 
+@pytest.mark.slow
 def test_python_ends_without_waiting_for_a_job_and_never_loads_dask():
     script = """
 import sys, time, cmbexplorer as cx
-job = cx.submit(cx.simulate(9, sky="white", hits="scan"), cx.Model(phi=1e16), "cg", rtol=1e-15)
+job = cx.submit(cx.simulate(7, sky="white", hits="scan"), cx.Model(phi=1e16), "cg", rtol=1e-15)
 while not job.status().solve:
     time.sleep(0.01)
 print(job.done(), "distributed" in sys.modules)

@@ -1,12 +1,10 @@
 """Solve the independent systems on Dask workers: one more `driver.Executor`."""
 
 import pickle
-import pkgutil
-import time
 import uuid
 from collections.abc import Callable
 from concurrent import futures
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,151 +12,39 @@ import numpy as np
 
 from cmbexplorer._version import __version__
 from cmbexplorer.progress import Monitor, Progress
-from cmbexplorer.runs.dask.cluster import Cluster, ClusterError, Link, Worker
+from cmbexplorer.runs.dask.cluster import Cluster, ClusterError, Worker
+from cmbexplorer.runs.dask.watch import Lost, Watch, WorkersChanged
 from cmbexplorer.runs.memory import MemorySample
 from cmbexplorer.runs.options import format_size
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.solvers.driver import Method, Outcome
 from cmbexplorer.solvers.system import System
 
-PATIENCE = 8.0  # seconds for which the scheduler may be silent, or have no worker
-START_SECONDS = 60.0  # for local processes to start on a busy machine
-MAX_LOSSES = 4  # of workers or their data, with no system solved in between
-POLL = 0.005
-
-
-class _Lost(Exception):
-    """A worker has gone, and taken with it something that we were waiting for."""
-
-
-class Watch:
-    """Waits on a cluster, and raises as soon as the run is cancelled or the cluster fails."""
-
-    def __init__(self, cluster: Cluster, monitor: Monitor) -> None:
-        self.monitor = monitor
-        monitor.stage("Connecting to the cluster")
-        connecting = cluster.connect()
-        deadline = time.monotonic() + (START_SECONDS if cluster.target == "local" else 12)
-        while not futures.wait([connecting], 0.05).done:
-            monitor.check()
-            if time.monotonic() > deadline:
-                raise ClusterError(
-                    f"The Dask scheduler at {cluster.target} does not answer. Check that this is "
-                    "the scheduler's address and not its dashboard's, or run on threads."
-                )
-        if error := connecting.exception():
-            raise ClusterError(str(error))  # each run that waited gets an error of its own
-        self.link: Link = connecting.result()
-        self._since = self._sampled = time.monotonic()
-        self._relied_on: set[str] = set()
-
-    def pause(self) -> None:
-        """Let a moment pass, and report each worker's memory when there is news of it."""
-        time.sleep(POLL)
-        self.monitor.check()
-        link = self.link
-        if not link.alive or time.monotonic() - max(link.answered, self._since) > PATIENCE:
-            raise ClusterError(
-                f"Lost the Dask scheduler at {link.address}: it has stopped or does not answer. "
-                "Start it again, or run on threads."
-            )
-        link.refresh()
-        if link.answered > self._sampled:
-            self._sampled = link.answered
-            for worker in link.workers:
-                self.monitor.emit(MemorySample(worker.name, worker.memory))
-        if not self._relied_on <= {worker.address for worker in link.workers}:
-            self._relied_on = set()
-            raise _Lost
-
-    def wait(self, call: futures.Future[Any], *, limit: float = np.inf) -> Any:
-        """Return the value of a call from `Link.call`."""
-        deadline = time.monotonic() + limit
-        while not call.done():
-            self.pause()
-            if time.monotonic() > deadline:
-                call.cancel()
-                raise ClusterError(
-                    f"A worker of the Dask scheduler at {self.link.address} does not answer. "
-                    "Restart it, or run on threads."
-                )
-        try:
-            return call.result()
-        except (OSError, futures.CancelledError):
-            raise _Lost from None
-
-    def workers(self) -> list[Worker]:
-        """Wait until there are workers, and return them. If one leaves, `pause` will say so."""
-        link, asked = self.link, time.monotonic()
-        self._relied_on = set()
-        link.refresh(now=True)
-        while True:
-            self.pause()
-            workers, waited = link.workers, time.monotonic() - asked
-            if link.answered < asked:
-                continue
-            if link.local and link.local.starting(len(workers)) and waited < START_SECONDS:
-                self.monitor.stage("Starting workers")
-            elif workers:
-                self._relied_on = {worker.address for worker in workers}
-                return workers
-            elif link.answered - asked < PATIENCE:
-                self.monitor.stage("Waiting for a worker")
-            else:
-                raise ClusterError(
-                    f"The Dask scheduler at {link.address} has no workers. Start some with "
-                    f"`dask worker {link.address}`, wait for those that are queued "
-                    "(client.wait_for_workers), or run on threads."
-                )
-
-    def check_versions(self, workers: list[Worker]) -> None:
-        """Raise unless each of these workers has our version of cmbexplorer."""
-        link = self.link
-        if not (
-            new := [worker.address for worker in workers if worker.address not in link.checked]
-        ):
-            return
-        ask = pkgutil.resolve_name, "cmbexplorer:__version__"  # which needs nothing but Python
-        call = link.call(lambda: link.client.run(*ask, workers=new, on_error="return"))
-        for address, version in self.wait(call, limit=PATIENCE).items():
-            if isinstance(version, OSError):
-                raise _Lost
-            if version != __version__:
-                has = f"cmbexplorer {version}" if isinstance(version, str) else "no cmbexplorer"
-                why = "" if isinstance(version, str) else f" ({version})"
-                raise ClusterError(
-                    f"The worker at {address} has {has}{why}. Install version {__version__} on "
-                    "every worker and restart it, or run on threads."
-                )
-            link.checked.add(address)
+MAX_LOSSES = 4  # of work or maps, with no system solved in between
 
 
 def solve(
     cluster: Cluster, obs: Observation, system: System, method: Method, monitor: Monitor
 ) -> tuple[np.ndarray, list[Outcome]]:
     """Solve a system of `obs` on a cluster. With the first two arguments bound, an `Executor`."""
-    run = _Run(Watch(cluster, monitor), obs, system, method)
-    run.link.listeners[run.id] = run.hear
-    try:
-        losses = 0
+    with closing(_Run(Watch(cluster, monitor), obs, system, method)) as run:
+        losses, cause = 0, ""
         while losses <= MAX_LOSSES:
             solved = len(run.outcomes)
             try:
                 run.attempt()
                 return run.out, [run.outcomes[part] for part in range(len(run.spans))]
-            except _Lost:
-                losses = 1 if len(run.outcomes) > solved else losses + 1
+            except WorkersChanged as change:
+                lost = isinstance(change, Lost) or run.redoing
+                losses = lost + (0 if len(run.outcomes) > solved else losses)
+                cause = f" (last: {change})" if str(change) else cause
                 for _ in range(20 * losses):  # for the scheduler to learn what is lost
-                    with suppress(_Lost):
+                    with suppress(WorkersChanged):
                         run.watch.pause()
-        raise ClusterError(
-            "The workers keep dying or losing their data, most often for lack of memory. Raise "
-            "their --memory-limit, choose a lower level, or run on threads."
-        )
-    finally:
-        del run.link.listeners[run.id]
-        for task in run.tasks.values():
-            task.release()
+    raise ClusterError(
+        f"The workers keep dying or losing their data{cause}, most often for lack of memory. "
+        "Raise their --memory-limit, choose a lower level, or run on threads."
+    )
 
 
 def _by_name() -> Callable[..., object]:
@@ -177,7 +63,15 @@ def _is_sound(future: Any) -> bool:
 
 
 class _Run:
-    """One solve. Maps die with the worker that holds them, so an attempt sends what is missing."""
+    """One solve. Maps die with the worker that holds them, so an attempt sends what is missing.
+
+    Attributes
+    ----------
+    places
+        The address of the worker on which each task has begun.
+    redoing
+        Whether the latest attempt had to send maps again, or begin a system again.
+    """
 
     def __init__(self, watch: Watch, obs: Observation, system: System, method: Method) -> None:
         self.watch, self.link, self.system, self.method = watch, watch.link, system, method
@@ -186,21 +80,37 @@ class _Run:
         self.spans = system.spans()
         self.out = np.empty(system.shape)
         self.tasks: dict[int, Any] = {}
+        self.places: dict[int, str] = {}
         self.outcomes: dict[int, Outcome] = {}
-        bare = replace(system, data=np.empty(0), weights=None)
+        self.redoing = False
+        self._attempts = 0
+        self._homes: list[str] = []
+        self._silent: frozenset[str] = frozenset()
+        bare = replace(system, data=np.empty(0), weights=None, guess=None)
         self.order = pickle.dumps(
             (__version__, self.id, bare, method.solver.name, method.rtol, method.maxiter)
         )
+        self.link.listeners[self.id] = self.hear
+
+    def close(self) -> None:
+        del self.link.listeners[self.id]
+        self.watch.close()
+        for task in self.tasks.values():
+            task.release()
 
     def attempt(self) -> None:
+        self.redoing, self._attempts = False, self._attempts + 1
         workers = self.watch.workers()
         self.watch.check_versions(workers)
         self._check_memory(workers)
         # Each worker's first thread, then each one's second, and so on.
-        homes = [w.address for turn in range(12) for w in workers if turn < w.threads]
+        ready = [worker for worker in workers if not worker.paused]
+        self._homes = [w.address for turn in range(12) for w in ready if turn < w.threads]
+        self._silent = frozenset(worker.address for worker in workers if worker.silent)
+        self._recall({worker.address for worker in workers} - self._silent)
         for part in range(len(self.spans)):
-            if part not in self.outcomes and not _is_sound(self.tasks.get(part)):
-                maps = self._face(part, homes) if len(self.spans) > 1 else self._sphere(homes)
+            if part not in self.outcomes and part not in self.tasks:
+                maps = self._face(part) if len(self.spans) > 1 else self._sphere()
                 self.tasks[part] = self._submit("solve", maps, self.order, part, len(self.spans))
         self.watch.monitor.stage("Solving")
         while self.tasks:
@@ -212,9 +122,17 @@ class _Run:
         """Pass on a worker's report, unless it has been overtaken by the system's result."""
         with self.link.lock:
             if report["part"] not in self.outcomes:
+                self.places[report["part"]] = report["address"]
                 self.watch.monitor.emit(MemorySample(report["process"], report["memory"]))
                 for event in report["events"]:
                     self.watch.monitor.emit(Progress(*event))
+
+    def _recall(self, answering: set[str]) -> None:
+        """Keep the tasks that have begun on these workers. Any other may be behind a paused one."""
+        for part, task in list(self.tasks.items()):
+            if not (_is_sound(task) and self.places.get(part) in answering):
+                self.tasks.pop(part).release()
+                self.redoing |= self.places.pop(part, None) is not None
 
     def _check_memory(self, workers: list[Worker]) -> None:
         traits, limits = self.system.traits, [worker.memory_limit for worker in workers]
@@ -235,34 +153,40 @@ class _Run:
             key=f"cmbexplorer_{name}-{uuid.uuid4().hex}",
             pure=False,
             priority=-self.system.shape[-1],  # small solves pass large ones
+            workers=set(self._homes) if self._silent else None,  # Dask trusts one for minutes
         )
 
-    def _face(self, face: int, homes: list[str]) -> Any:
+    def _key(self, what: object) -> object:
+        """Name maps of this field. They are sent anew when a worker that may hold them is mute."""
+        return self.system.stokes, what, self._silent
+
+    def _face(self, face: int) -> Any:
         """Return the future of one face's maps, which runs that overlap send only once."""
-        link, home = self.link, homes[face % len(homes)]
+        link, home = self.link, self._homes[face % len(self._homes)]
         with link.lock:
-            call, target = self.sent.get(face, (None, None))
+            call, target = self.sent.get(self._key(face), (None, None))
             if call and call.done():
                 sound = (
                     not call.cancelled() and not call.exception() and _is_sound(call.result()[0])
                 )
             else:
-                sound = target in homes
+                sound = target in self._homes
             if not sound:
+                self.redoing |= call is not None
                 part = self.system.part(slice(face, face + 1))
                 maps = [(part.data, part.weights)]
                 call = link.call(lambda: link.client.scatter(maps, workers=[home], hash=False))
-                self.sent[face] = call, home
+                self.sent[self._key(face)] = call, home
         if not call.done():
             self.watch.monitor.stage("Sending the maps", face / 12)
         return self.watch.wait(call)[0]
 
-    def _sphere(self, homes: list[str]) -> Any:
-        faces = [self._face(face, homes) for face in range(12)]
+    def _sphere(self) -> Any:
+        faces, key = [self._face(face) for face in range(12)], self._key("sphere")
         with self.link.lock:
-            if not _is_sound(self.sent.get("sphere")):
-                self.sent["sphere"] = self._submit("join", *faces)
-            return self.sent["sphere"]
+            if self._attempts > 1 or not _is_sound(self.sent.get(key)):
+                self.sent[key] = self._submit("join", *faces)
+            return self.sent[key]
 
     def _collect(self, part: int) -> None:
         task, link = self.tasks[part], self.link
@@ -274,10 +198,9 @@ class _Run:
                 self.watch.check_versions(self.watch.workers())  # one may have joined since
                 raise error
         if task.status != "finished":
-            self.tasks.pop(part).release()
-            raise _Lost
+            raise Lost
         sources, outcome, report = self.watch.wait(link.call(lambda: link.client.gather(task)))
-        self.out[:, self.spans[part]] = sources
+        self.out[..., self.spans[part], :, :] = sources
         with link.lock:
             self.hear(report)
             self.outcomes[part] = outcome

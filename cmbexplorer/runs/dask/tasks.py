@@ -22,7 +22,7 @@ Maps = tuple[np.ndarray, np.ndarray | None]  # a system's data and weights
 def join(*faces: Maps) -> Maps:
     """Put the 12 faces together."""
     data, weights = zip(*faces, strict=True)
-    return np.concatenate(data, 1), None if weights[0] is None else np.concatenate(weights, 1)
+    return np.concatenate(data, -3), None if weights[0] is None else np.concatenate(weights, -3)
 
 
 def solve(
@@ -42,6 +42,7 @@ def solve(
             "run": run,
             "part": part,
             "process": str(worker.name),
+            "address": worker.address,
             "memory": memory.resident(),
             "events": [astuple(event) for event in events],
         }
@@ -63,7 +64,7 @@ def solve(
 
     # Arrays come off the wire read-only at times, for which Numba would compile again.
     data, weights = (a if a is None else np.require(a, requirements=["C", "A", "W"]) for a in maps)
-    system = replace(system, data=data, weights=weights)
+    system = replace(system, data=data, weights=weights, first_face=part)
     method = driver.Method(registry.SOLVERS[solver], rtol, maxiter)
     out = np.empty(system.shape)
     outcome = driver.solve_part(

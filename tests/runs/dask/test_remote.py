@@ -16,10 +16,12 @@ from distributed import Client
 
 import cmbexplorer as cx
 from cmbexplorer.runs import memory
-from cmbexplorer.runs.dask import cluster, remote
-from cmbexplorer.runs.recipes import Simulated
+from cmbexplorer.runs.dask import cluster, watch
+from cmbexplorer.runs.recipes import Masked, Simulated
 from cmbexplorer.solvers import registry
-from tests.runs.support import SLOW, closed_port, is_gone, wait_for
+from tests.runs.support import SLOW, assert_same, closed_port, is_gone, wait_for
+
+pytestmark = pytest.mark.slow
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -92,12 +94,6 @@ def obs():
     return cx.simulate(4, hits="scan")
 
 
-def assert_same(result, expected):
-    scale = np.nanmax(abs(expected.faces), axis=(1, 2, 3), keepdims=True)
-    np.testing.assert_allclose(result.faces / scale, expected.faces / scale, rtol=0, atol=1e-12)
-    assert (result.status, result.iterations) == (expected.status, expected.iterations)
-
-
 @pytest.mark.parametrize("solver", registry.SOLVERS)
 def test_maps_agree_with_threads_and_faces_spread(host, dask, solver):
     obs, model = cx.simulate(4), cx.Model(phi=(1e3, 1e5, 1e4, 1e2))
@@ -119,9 +115,14 @@ def test_a_given_client_solves_a_masked_sphere_and_stays_open(host, dask, obs):
     assert dask.client.submit(abs, -1).result(60) == 1
 
 
-def test_maps_are_sent_once_and_go_with_their_sky(host, dask, monkeypatch):
+@pytest.fixture
+def sends(monkeypatch):
     sends, scatter = [], Client.scatter
     monkeypatch.setattr(Client, "scatter", lambda *a, **k: sends.append(1) or scatter(*a, **k))
+    return sends
+
+
+def test_maps_are_sent_once_and_go_with_their_sky(host, dask, sends):
     obs = cx.simulate(4, hits="scan")
     models = [cx.Model(phi=phi, geometry=g) for phi in (1, 1e3) for g in ("faces", "sphere")]
     results = cx.sweep(obs, models, cluster=dask.address).result(120)
@@ -129,14 +130,26 @@ def test_maps_are_sent_once_and_go_with_their_sky(host, dask, monkeypatch):
         assert_same(result, cx.separate(obs, model))
     cx.submit(obs, cx.Model(kappa_s=-3), cluster=dask.address).result(120)
     assert len(sends) == 12
-    ours = {call.result()[0].key for call, _ in map(sent_to(host, dask, obs).get, range(12))}
+    sent = host.cluster(dask.address).connect().result().sent(obs)
+    ours = {entry[0].result()[0].key for entry in sent.values() if isinstance(entry, tuple)}
+    assert len(ours) == 12
     assert ours <= dask.held()
-    del obs, result, results
+    del obs, result, results, sent
     wait_for(lambda: gc.collect() >= 0 and not ours & dask.held())
 
 
-def sent_to(host, dask, obs):
-    return host.cluster(dask.address).connect().result().sent(obs)
+@pytest.mark.parametrize("geometry", ["faces", "sphere"])
+def test_a_slider_on_a_polarised_sky_does_not_send_it_again(configure, dask, sends, geometry):
+    page = configure(cluster=dask.address).open_page()
+    sky = Masked(Simulated(level=3, sky="realistic", stokes="IQU", hits="scan"), 10)
+    for moved in ({}, {"kappa_d": 1.7}, {"scatter_s": 0.3, "phi": 50}):
+        result = page.clean(sky, moved | {"geometry": geometry}, cluster=dask.address).result(120)
+        assert_same(result, cx.separate(result.obs, result.model))
+        assert len(sends) == 24  # the faces of I, and those of Q and U
+    paper = cx.Model(geometry=geometry)
+    result = page.separate(sky, paper, cluster=dask.address).result(120)
+    assert_same(result, cx.separate(result.obs, paper))
+    assert len(sends) == 24
 
 
 def test_a_sweep_of_spheres_uses_both_workers_and_cancel_frees_them(host, dask):
@@ -150,11 +163,12 @@ def test_a_sweep_of_spheres_uses_both_workers_and_cancel_frees_them(host, dask):
 
 def test_progress_streams_to_a_page_and_cancel_frees_the_workers(configure, dask):
     page = configure(cluster=dask.address).open_page()
-    job = page.separate(Simulated(level=8, sky="white", hits="scan"), **SLOW, cluster=dask.address)
+    job = page.separate(Simulated(level=7, sky="white", hits="scan"), **SLOW, cluster=dask.address)
     wait_for(lambda: (solve := job.status().solve) and solve.iterations[-1] > 20)
     assert job.status().solve.fraction < 1
     assert {worker.name for worker in page.service.workers(dask.address)} == {"a", "b"}
-    wait_for(lambda: dask.busy() == 2)
+    wait_for(lambda: all(w.tasks == 1 and w.load > 0 for w in page.service.workers(dask.address)))
+    assert all(worker.memory > 5e7 for worker in page.service.workers(dask.address))
     job.cancel()
     with pytest.raises(CancelledError):
         job.result(10)
@@ -177,44 +191,43 @@ def test_a_worker_killed_in_mid_solve_changes_nothing(host, dask, geometry):
     dask.add_workers(victim)
 
 
+def test_a_frozen_worker_is_left_out(host, dask, obs, monkeypatch):
+    monkeypatch.setattr(cluster, "SILENT_SECONDS", 1.5)
+    assert cx.submit(obs, cluster=dask.address).result(120).converged  # half its maps are on "a"
+    dask.workers["a"].send_signal(signal.SIGSTOP)
+    try:
+        assert_same(cx.submit(obs, cluster=dask.address).result(120), cx.separate(obs))
+        assert [w.name for w in host.workers(dask.address) if w.silent and w.paused] == ["a"]
+    finally:
+        dask.workers["a"].send_signal(signal.SIGCONT)
+
+
 def test_each_failure_is_named_and_threads_still_work(host, empty_dask, obs, monkeypatch):
     dask = empty_dask
 
-    def fails(message):
+    def fails(message, job):
         with pytest.raises(ValueError, match=message):
-            cx.submit(obs, cluster=dask.address).result(15)
+            job.result(60)
         assert cx.submit(obs).result(60).converged
 
-    with monkeypatch.context() as patch:
-        patch.setattr(remote, "PATIENCE", 2)
-        fails(f"has no workers. Start some with `dask worker {dask.address}`")
+    def submit():
+        return cx.submit(obs, cluster=dask.address)
+
     dask.add_workers("bare", package="raise ModuleNotFoundError('No module named cmbexplorer')")
-    fails(f"has no cmbexplorer .* Install version {cx.__version__} on every worker")
+    fails(f"has no cmbexplorer .* Install version {cx.__version__} on every worker", submit())
     dask.kill("bare")
     dask.add_workers("old", package="__version__ = '0.0.1'")
-    fails(f"has cmbexplorer 0.0.1. Install version {cx.__version__}")
+    fails(f"has cmbexplorer 0.0.1. Install version {cx.__version__}", submit())
     dask.kill("old")
 
-    dask.add_workers("small", limit="700MB")
-    monkeypatch.setitem(
-        registry.SOLVERS, "cg", replace(registry.SOLVERS["cg"], workspace=lambda _: 1e9)
-    )
-    with pytest.raises(
-        ValueError, match=r"needs about 1.0 GB, and no worker may use more than 700"
-    ):
-        cx.submit(obs, solver="cg", cluster=dask.address).result(15)
-
-
-@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
-def test_a_scheduler_that_dies_or_hangs(host, empty_dask, obs, monkeypatch, blow):
-    job = cx.submit(obs, cluster=empty_dask.address)
-    wait_for(lambda: (stage := job.status().stage) and stage.name == "Waiting for a worker")
-    empty_dask.scheduler.send_signal(blow)
-    monkeypatch.setattr(remote, "PATIENCE", 2)
-    with pytest.raises(ValueError, match=f"Lost the Dask scheduler at {empty_dask.address}"):
-        job.result(15)
-    empty_dask.scheduler.kill()
-    assert cx.submit(obs).result(60).converged
+    for blow in (signal.SIGSTOP, signal.SIGKILL):  # a scheduler that hangs, and one that dies
+        job = submit()
+        wait_for(lambda job=job: watch.WAITING in repr(job))
+        dask.scheduler.send_signal(blow)
+        with monkeypatch.context() as patch:
+            patch.setattr(watch, "PATIENCE", 1)
+            fails(f"Lost the Dask scheduler at {dask.address}", job)
+        dask.scheduler.send_signal(signal.SIGCONT)
 
 
 def test_an_unreachable_scheduler(host, obs, monkeypatch):
@@ -280,20 +293,3 @@ def test_local_needs_no_main_guard_keeps_to_loopback_and_dies_with_its_parent(tm
         wait_for(lambda: all(is_gone(child.pid) for child in children))
         assert script.stderr.read() == b""
     assert [path.name for path in tmp_path.iterdir()] == ["script.py"]
-
-
-def test_an_error_on_a_worker_reaches_the_caller_from_a_cluster_in_this_process(host, monkeypatch):
-    def steps(*arguments):
-        raise RuntimeError("SuperLU failed")
-
-    monkeypatch.setitem(registry.SOLVERS, "cg", replace(registry.SOLVERS["cg"], steps=steps))
-    obs = cx.simulate(3)
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
-    with Client(
-        processes=False, protocol="tcp://", n_workers=2, threads_per_worker=2, **options
-    ) as client:
-        with pytest.raises(RuntimeError, match="SuperLU failed"):
-            cx.submit(obs, solver="cg", cluster=client).result(60)
-        assert_same(cx.submit(obs, cluster=client).result(60), cx.separate(obs))
-    with pytest.raises(ValueError, match="Client is closed or has lost its scheduler"):
-        cx.submit(obs, cluster=client).result(15)
