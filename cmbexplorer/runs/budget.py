@@ -7,7 +7,7 @@ from cmbexplorer.runs import memory
 from cmbexplorer.runs.dask import local
 from cmbexplorer.runs.options import Options, format_size
 from cmbexplorer.runs.recipes import Outline
-from cmbexplorer.sky.adaptive import AnyModel
+from cmbexplorer.sky.adaptive import AdaptiveModel, AnyModel
 from cmbexplorer.solvers import registry
 from cmbexplorer.solvers.system import Traits
 from cmbexplorer.threads import thread_count
@@ -49,21 +49,44 @@ def estimate(
 
     `watch` solves in lockstep, and `results` is the number of solutions that are kept.
     """
-    sources, coupled = len(model.sources), model.geometry == "sphere"
-    traits = Traits(2**outline.level, outline.channels, sources, outline.noise, coupled)
-    data = outline.inputs * outline.map_bytes
-    solution = sources * len(outline.stokes) * outline.map_bytes
-    at_once = traits.parts if watch else min(thread_count(), traits.parts)
-    # Files may turn out to have simpler noise than their headers suggest, which a solver may need.
-    hoped = replace(traits, noise="uniform") if outline.read and solver != "auto" else traits
-    workspace = registry.choose(solver, hoped).workspace(traits) * at_once
+    fields = [_traits(outline, model, stokes) for stokes in outline.fields]
+    parts, one_map = fields[0].parts, outline.map_bytes
+    data = outline.inputs * one_map
+    solution = len(model.sources) * len(outline.stokes) * one_map
+    at_once = parts if watch else min(thread_count(), parts)
+    workspace = max(_workspace(traits, solver, read=bool(outline.read)) for traits in fields)
+    workspace *= at_once
     if watch:
         workspace += FRAMES * solution / 2
     elif cluster is not None:
-        in_transit = data / 12 + solution / traits.parts
-        workers = local.worker_count() * INTERPRETER + data * (2 if coupled else 1) + workspace
+        in_transit = data / 12 + solution / parts
+        workers = local.worker_count() * INTERPRETER + data * (2 if parts == 1 else 1) + workspace
         workspace = in_transit + (workers + 2 * in_transit if cluster == "local" else 0)
+    if outline.stokes == "IQU":  # the fields' answers, before they are joined
+        workspace = max(
+            workspace, sum(traits.sources * traits.stokes for traits in fields) * one_map
+        )
+    if outline.stokes != "I":  # Q and U in the faces' axes
+        workspace += 2 * outline.channels * one_map
     return Estimate(outline.nbytes, results * solution + workspace, READING * outline.read)
+
+
+def _traits(outline: Outline, model: AnyModel, stokes: str) -> Traits:
+    return Traits(
+        side=2**outline.level,
+        channels=outline.channels,
+        sources=len(model.of_field(stokes).sources),
+        noise=outline.noise,
+        coupled=model.geometry == "sphere",
+        stokes=len(stokes),
+        local=isinstance(model, AdaptiveModel),
+    )
+
+
+def _workspace(traits: Traits, solver: str, *, read: bool) -> float:
+    # Files may turn out to have simpler noise than their headers suggest, which a solver may need.
+    hoped = replace(traits, noise="uniform") if read and solver != "auto" else traits
+    return registry.choose(solver, hoped).workspace(traits)
 
 
 def memory_limit(options: Options) -> int:

@@ -1,19 +1,20 @@
 """Hashable recipes for skies, whose size is known before any map is made."""
 
-import inspect
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, cast
 
 from cmbexplorer import checks
+from cmbexplorer.files import completion
 from cmbexplorer.files.description import Description, describe
 from cmbexplorer.files.loading import load
 from cmbexplorer.progress import Monitor
 from cmbexplorer.sky.instruments import INSTRUMENTS
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import STOKES, Observation
-from cmbexplorer.sky.simulation import simulate
+from cmbexplorer.sky.simulation import simulate, source_names
 from cmbexplorer.solvers.system import noise_kind
 from cmbexplorer.sphere.healpix import MAX_LEVEL
 
@@ -71,7 +72,7 @@ class Simulated:
     """The arguments of `simulate`. `model` holds the true indices and the convention."""
 
     level: int = 7
-    model: Model = field(default_factory=Model)
+    model: Model | None = None
     instrument: str = "planck"
     sky: str = "galactic"
     noise: float = 1.0
@@ -84,25 +85,22 @@ class Simulated:
 
     def outline(self) -> Outline:
         instrument = INSTRUMENTS[checks.choice("instrument", self.instrument, INSTRUMENTS)]
+        limit = instrument.polarised_below if self.stokes == "QU" else math.inf
         return Outline(
             checks.integer("level", self.level, 0, MAX_LEVEL),
-            len(instrument.frequencies),
+            sum(frequency < limit for frequency in instrument.frequencies),
             "uniform" if self.hits == "uniform" else "hits",
-            len(self.model.sources),
+            len(source_names(self.sky, self.model or Model())),
             stokes=checks.choice("stokes", self.stokes, STOKES),
         )
 
     def key(self) -> Hashable:
-        if self.sky == "prior":
+        if self.sky == "prior" or self.model is None:
             return self
         return replace(self, model=replace(self.model, phi=1.0, geometry="faces"))
 
     def make(self, monitor: Monitor) -> Observation:
-        known = inspect.signature(simulate).parameters  # TEMPORARY
-        return simulate(
-            **{k: v for k, v in vars(self).items() if k in known or k not in ("stokes", "r")},
-            monitor=monitor,
-        )
+        return simulate(**vars(self), monitor=monitor)
 
 
 @dataclass(frozen=True)
@@ -132,18 +130,17 @@ class Loaded:
 
     def describe(self) -> Description:
         """Read the headers, unless `source` is a description already."""
-        return describe(self.source, root=self.root, max_bytes=self.max_bytes)
+        return describe(self.source, stokes=self.stokes, root=self.root, max_bytes=self.max_bytes)
 
     def outline(self) -> Outline:
         sky = self.describe()
-        if sky.problems:
-            raise ValueError("\n".join(sky.problems))
+        completion.check(sky)
         noise = "mask" if sky.mask else "uniform"
         if replace(sky, mask=None).uneven_noise:
             noise = "channels"
         largest = max(12 * (reading.nside or 0) ** 2 for reading in sky.readings)
         level = min(self._level(sky), sky.max_level)
-        return Outline(level, len(sky.channels), noise, read=largest, stokes=self.stokes or "I")
+        return Outline(level, len(sky.loaded), noise, read=largest, stokes=sky.stokes)
 
     def key(self) -> Hashable:
         sky = self.describe()

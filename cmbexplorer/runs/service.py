@@ -7,6 +7,8 @@ from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, TypeGuard, TypeVar
 
+import numpy as np
+
 from cmbexplorer.inference import separation
 from cmbexplorer.inference.adaptive import learning
 from cmbexplorer.inference.result import Result
@@ -96,6 +98,7 @@ class Page:
         self._lock = threading.Lock()
         self._lanes: dict[str, Job[Any]] = {}
         self._skies = service.sky_cache(2)
+        self._latest: Callable[[], Result | None] = lambda: None  # for as long as it is in use
         self._closed = False
 
     def separate(
@@ -138,7 +141,12 @@ class Page:
             method = separation.plan(obs, chosen, solver, rtol, maxiter)
             monitor.stage("Solving")
             executor = driver.solve_in_lockstep if watch else self.service.executor(obs, cluster)
-            return separation.run(obs, chosen, method, monitor, executor)
+            # A solver that was named, limited or watched is there to show its whole course.
+            plain = (solver, maxiter, watch, cluster) == ("auto", None, False, None)
+            guess = _first_guess(self._latest(), obs, chosen) if plain else None
+            result = separation.run(obs, chosen, method, monitor, executor, guess=guess)
+            self._latest = weakref.ref(result)
+            return result
 
         job = Job(on_change)
         try:
@@ -256,6 +264,14 @@ class Page:
             job.fail(error)
         if replaced:
             replaced.cancel()
+
+
+def _first_guess(last: Result | None, obs: Observation, model: AnyModel) -> np.ndarray | None:
+    """Return the last maps if they are of this sky, and only the model's numbers have changed."""
+    if last is None or last.obs is not obs or not last.converged or last.missing_faces:
+        return None
+    alike = type(last.model) is type(model) and last.model.sources == model.sources
+    return last.faces if alike and last.model != model else None
 
 
 def _is_at_hand(recipe: object) -> TypeGuard[Given]:

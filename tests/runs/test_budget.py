@@ -10,9 +10,13 @@ from cmbexplorer.runs.recipes import Masked, Outline, Simulated, outline_of
 
 
 @pytest.mark.parametrize("hits", ["uniform", "scan"])
-@pytest.mark.parametrize("instrument", ["planck", "wmap"])
-def test_the_estimate_of_a_sky_is_its_size(host, instrument, hits):
-    recipe = Simulated(level=3, instrument=instrument, hits=hits)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"instrument": "wmap"}, {"stokes": "QU"}, {"stokes": "IQU", "sky": "realistic"}],
+    ids=str,
+)
+def test_the_estimate_of_a_sky_is_its_size(host, options, hits):
+    recipe = Simulated(level=2, hits=hits, **options)
     page = host.open_page()
     obs, masked = page.observe(recipe), page.observe(Masked(recipe, 20))
     assert recipe.outline() == outline_of(obs)
@@ -74,3 +78,14 @@ def test_an_option_wins_over_the_environment_and_errors_name_their_origin(monkey
     monkeypatch.setenv("CMBEXPLORER_MAX_MEMORY", "much")
     with pytest.raises(ValueError, match="CMBEXPLORER_MAX_MEMORY: 'much' is not a size"):
         read_options()
+
+
+def test_the_owners_switch_and_stokes_are_checked(monkeypatch):
+    monkeypatch.setenv("CMBEXPLORER_LOCAL_WORKERS", "No")
+    assert read_options(stokes="qu") == Options(stokes="QU", local_workers=False)
+    with pytest.raises(ValueError, match="--cluster local needs the workers"):
+        read_options(cluster="local")
+    with pytest.raises(ValueError, match="--stokes: Unknown value 'Q'"):
+        read_options(stokes="Q")
+    with pytest.raises(ValueError, match="local_workers must be True or False"):
+        Options(local_workers="no")

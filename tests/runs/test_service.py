@@ -10,11 +10,12 @@ import pytest
 from astropy.io import fits
 
 import cmbexplorer as cx
+from cmbexplorer.inference.adaptive import learning
 from cmbexplorer.progress import Frame, Progress
 from cmbexplorer.runs import job as job_module
 from cmbexplorer.runs import memory, queue, recipes, service
 from cmbexplorer.runs.recipes import Given, Loaded, Masked, Simulated
-from tests.runs.support import SLOW, Gate, wait_for
+from tests.runs.support import SLOW, Gate, assert_same, wait_for
 
 MODEL = cx.Model()
 
@@ -58,6 +59,61 @@ def test_a_moved_slider_does_not_restart_the_sky_and_the_older_result_never_appe
     with pytest.raises(CancelledError):
         older.result(60)
     assert simulations.count == 1
+
+
+def test_a_sky_is_learned_once_for_every_page_and_slider(host, monkeypatch):
+    gate, learn, learned = Gate(), learning.learn, []
+
+    def held(obs, monitor):
+        learned.append(None)
+        gate(monitor)
+        learned[-1] = learn(obs)
+        return learned[-1]
+
+    monkeypatch.setattr(learning, "learn", held)
+    page, sky = host.open_page(), Simulated(level=3, sky="realistic", stokes="IQU")
+    older = page.clean(sky, {})
+    assert gate.entered.wait(60)
+    moved, other = page.clean(sky, {"kappa_d": 1.7}), host.open_page().clean(sky, {})
+    time.sleep(0.05)
+    gate.opened.set()
+    result, plain = moved.result(120), other.result(120)
+    assert older.cancelled()
+    assert moved.take_events() == other.take_events() == learned == [plain.model]
+    assert result.model.of_field("QU").kappa_d == result.model.kappa_d == 1.7
+    assert_same(plain, cx.separate(plain.obs, plain.model))
+
+
+def test_the_last_answer_is_the_first_guess_only_when_a_number_has_moved(host):
+    page, obs = host.open_page(), cx.simulate(4, hits="scan")
+    first, moved = (cx.Model(phi=phi) for phi in (1e5, 1.001e5))
+    cold, held = cx.separate(obs, moved), page.separate(obs, first).result(60)
+    warm = page.separate(obs, moved).result(60)
+    assert warm.iterations < cold.iterations
+    for found, wanted in zip(warm.faces, cold.faces, strict=True):
+        assert np.linalg.norm(found - wanted) < 5e-6 * np.linalg.norm(wanted)
+    assert_same(page.separate(obs, first, "multigrid").result(60), held)
+    other = cx.simulate(4, hits="scan", seed=1)
+    assert_same(page.separate(other, moved).result(60), cx.separate(other, moved))
+
+
+@pytest.mark.parametrize(
+    ("options", "offered"),
+    [
+        ({}, ["local"]),
+        ({"cluster": "local"}, ["local"]),
+        ({"cluster": "127.0.0.1:1"}, ["local", "127.0.0.1:1"]),
+        ({"cluster": "127.0.0.1:1", "local_workers": False}, ["127.0.0.1:1"]),
+        ({"local_workers": False}, []),
+    ],
+)
+def test_a_page_may_name_only_the_clusters_that_the_owner_offers(configure, options, offered):
+    host = configure(**options)
+    assert host.clusters() == offered
+    for target in {"local", "127.0.0.1:1", "127.0.0.1:2"} - set(offered):
+        job = host.open_page().separate(Simulated(level=1), MODEL, cluster=target)
+        assert "does not offer" in job.status().error
+        assert host.workers(target) == []
 
 
 def test_a_sky_that_nobody_wants_stops_being_made(host, simulations):
@@ -117,7 +173,7 @@ def test_a_shared_sky_is_not_given_to_a_page_confined_elsewhere(host, real_sky_f
 def test_closing_a_page_frees_its_arrays_without_the_collector(host):
     gc.disable()
     try:
-        page, obs = host.open_page(), cx.simulate(6, sky="white", hits="scan")
+        page, obs = host.open_page(), cx.simulate(5, sky="white", hits="scan")
         done = page.separate(Masked(Given(obs), 10), MODEL, lane="done")
         arrays = [obs.faces, done.result(60).faces, done.result().obs.faces]
         failed = page.start(
@@ -190,7 +246,7 @@ def test_a_refusal_is_a_job_that_has_failed(configure, simulations):
     job = page.separate(Simulated(level=10), MODEL, on_change=heard.append)
     assert heard == [job]
     assert "Level 9 would fit" in job.status().error
-    assert "--cluster" in page.separate(Simulated(), MODEL, cluster="far:1").status().error
+    assert "kappa_s must be" in page.clean(Simulated(), {"kappa_s": 99}).status().error
     assert (
         "does not apply" in page.separate(Simulated(hits="scan"), MODEL, "spectral").status().error
     )

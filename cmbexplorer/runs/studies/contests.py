@@ -1,6 +1,6 @@
 """Solvers against each other: a race on one problem, and their cost from level to level."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -8,13 +8,13 @@ import numpy as np
 
 from cmbexplorer import checks
 from cmbexplorer.inference import separation
-from cmbexplorer.inference.problem import build_system
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.runs import budget
 from cmbexplorer.runs.options import Options
-from cmbexplorer.runs.recipes import Masked, Outline, Recipe, Simulated, outline_of
+from cmbexplorer.runs.recipes import Masked, Outline, Recipe, Simulated, outline_of, pinned
 from cmbexplorer.runs.studies import trials
+from cmbexplorer.sky.adaptive import AnyModel
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.solvers.registry import SOLVERS
@@ -50,7 +50,8 @@ class Entry:
         Those at which `residuals`, `paper_residuals` and `times` (see `Result`) are given: all of
         a short solve, and some hundreds of a long one.
     error
-        ‖μᵢ − exact μᵢ‖ / ‖exact μᵢ‖ of the worst source. None if there is no reference.
+        ‖μᵢ − exact μᵢ‖ / ‖exact μᵢ‖ of the worst source, in I or in Q and U.
+        None if there is no reference.
     traced, errors
         Some of the iterations, and that error after each. Empty unless asked for.
     paper_stop
@@ -91,7 +92,7 @@ class Race:
 
 def race(
     obs: Observation,
-    model: Model,
+    model: AnyModel,
     solvers: Sequence[str] = tuple(SOLVERS),
     *,
     rtol: float = 1e-6,
@@ -113,6 +114,7 @@ def race(
         this is left out.
     """
     _check(solvers, rtol, time_limit)
+    checks.flag("trace", trace)
     tight = separation.plan(obs, model, "auto", REFERENCE_RTOL)
     outline = outline_of(obs)
     # The reference stays in memory beside each solve.
@@ -129,7 +131,9 @@ def race(
         if entry is None:
             entry, result = _run(obs, model, name, rtol, time_limit, monitor)
         if result and trusted:
-            entry = replace(entry, error=trials.true_error(result.faces, reference.faces))
+            entry = replace(
+                entry, error=trials.true_error(result.faces, reference.faces, obs.stokes)
+            )
             if trace and obs.level <= MAX_TRACED_LEVEL:
                 monitor.stage(f"Tracing the true error of {name}", (done + 0.5) / len(solvers))
                 entry = _traced(entry, obs, model, rtol, reference, monitor.silent())
@@ -140,8 +144,8 @@ def race(
 
 
 def scaling(
-    sky: Recipe = PAPER_SKY,
-    model: Model = PAPER_MODEL,
+    sky: Recipe | Observation = PAPER_SKY,
+    model: AnyModel = PAPER_MODEL,
     solvers: Sequence[str] = tuple(SOLVERS),
     *,
     top: int = 7,
@@ -156,7 +160,11 @@ def scaling(
     time, is not tried on the levels above. The rest is as in `race`.
     """
     _check(solvers, rtol, time_limit)
-    top = checks.integer("top", top, 1, MAX_LEVEL)
+    if not isinstance(sky, Recipe | Observation):
+        raise ValueError(f"sky must be an Observation, not {type(sky).__name__}.")
+    if not isinstance(model, AnyModel):
+        raise ValueError(f"model must be a Model or AdaptiveModel, not {type(model).__name__}.")
+    sky, top = pinned(sky), checks.integer("top", top, 1, MAX_LEVEL)
     entries: list[Entry] = []
     too_slow: dict[str, str] = {}
     for level in range(1, top + 1):
@@ -180,15 +188,17 @@ def scaling(
     return entries
 
 
-def race_memory(outline: Outline, model: Model, solvers: Sequence[str], options: Options) -> float:
+def race_memory(
+    outline: Outline, model: AnyModel, solvers: Sequence[str], options: Options
+) -> float:
     """Return the bytes that `race` may add to the process."""
     estimates = _estimates([outline], model, ["auto", *solvers], options)
-    reference = 8 * 12 * 4**outline.level * len(model.sources)
+    reference = outline.map_bytes * len(outline.stokes) * len(model.sources)
     return max((estimate.solve + reference for estimate in estimates), default=0.0)
 
 
 def scaling_memory(
-    sky: Recipe, model: Model, solvers: Sequence[str], top: int, options: Options
+    sky: Recipe, model: AnyModel, solvers: Sequence[str], top: int, options: Options
 ) -> float:
     """Return the bytes that `scaling` may add to the process."""
     outlines = [at_level(sky, level).outline() for level in range(1, top + 1)]
@@ -197,7 +207,7 @@ def scaling_memory(
 
 
 def _estimates(
-    outlines: list[Outline], model: Model, solvers: Sequence[str], options: Options
+    outlines: list[Outline], model: AnyModel, solvers: Sequence[str], options: Options
 ) -> list[budget.Estimate]:
     return [
         budget.estimate(outline, model, name)
@@ -208,7 +218,7 @@ def _estimates(
 
 
 def _check(solvers: Sequence[str], rtol: float, time_limit: float) -> None:
-    if isinstance(solvers, str) or not solvers:
+    if isinstance(solvers, str) or not isinstance(solvers, Collection) or not solvers:
         raise ValueError(f"Choose a list of at least one solver from {', '.join(SOLVERS)}.")
     for name in solvers:
         checks.choice("solver", name, SOLVERS)
@@ -217,7 +227,7 @@ def _check(solvers: Sequence[str], rtol: float, time_limit: float) -> None:
     checks.positive("time_limit", time_limit)
 
 
-def refusal(outline: Outline, model: Model, name: str, options: Options) -> Entry | None:
+def refusal(outline: Outline, model: AnyModel, name: str, options: Options) -> Entry | None:
     """Return the entry of a solver that does not apply or fit; None if it can run."""
     try:
         budget.admit(outline, model, name, options)
@@ -227,7 +237,7 @@ def refusal(outline: Outline, model: Model, name: str, options: Options) -> Entr
 
 
 def _run(
-    obs: Observation, model: Model, name: str, rtol: float, time_limit: float, monitor: Monitor
+    obs: Observation, model: AnyModel, name: str, rtol: float, time_limit: float, monitor: Monitor
 ) -> tuple[Entry, Result | None]:
     trial = trials.measure(obs, model, separation.plan(obs, model, name, rtol), time_limit, monitor)
     if trial is None:
@@ -253,14 +263,16 @@ def _run(
 
 
 def _traced(
-    entry: Entry, obs: Observation, model: Model, rtol: float, reference: Result, monitor: Monitor
+    entry: Entry,
+    obs: Observation,
+    model: AnyModel,
+    rtol: float,
+    reference: Result,
+    monitor: Monitor,
 ) -> Entry:
     marks = np.union1d(spread(int(entry.iterations[-1]), 24), [entry.paper_stop or 0])
-    system, method = (
-        build_system(obs, model),
-        separation.plan(obs, model, entry.solver, rtol),
-    )
-    errors = trials.error_history(system, method, reference.faces, marks, monitor)
+    method = separation.plan(obs, model, entry.solver, rtol)
+    errors = trials.error_history(obs, model, method, reference.faces, marks, monitor)
     return replace(entry, traced=marks, errors=errors)
 
 

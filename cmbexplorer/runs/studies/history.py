@@ -14,14 +14,18 @@ from cmbexplorer._version import __version__
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.runs.studies.contests import spread
-from cmbexplorer.runs.studies.inspection import rms, truth_of
-from cmbexplorer.sky.spectra import PAPER_SOURCES
-from cmbexplorer.sphere import healpix
+from cmbexplorer.runs.studies.inspection import rms
+from cmbexplorer.sky.adaptive import AnyModel
+from cmbexplorer.sky.simulation import true_faces
+from cmbexplorer.sky.spectra import SOURCES
+from cmbexplorer.sphere import resampling
 
 MAX_RUNS = 50
 MAX_PINS = 4
-MAX_MAP_BYTES = 26e6  # eight runs of four sources at the level below
-KEPT_LEVEL = 7
+MAX_MAP_BYTES = 29e6  # six runs of six sources at the level below
+KEPT_LEVEL = 7  # of temperature alone; with Q and U it is one less
+
+_NOT_IN_A_CELL = ("phi", "data", "start", "polarisation")
 
 
 @dataclass(frozen=True)
@@ -31,9 +35,10 @@ class Digest:
     Attributes
     ----------
     maps
-        Each source as (12, n, n) float32, averaged down to `KEPT_LEVEL` if it is finer.
+        Each source as ([2 or 3,] 12, n, n) float32, averaged down to `KEPT_LEVEL` if it is finer.
     errors
-        The rms error of each source that has a truth, in mK, at the run's own level.
+        The rms error of each source that has a truth, in mK, at the run's own level and over all
+        its Stokes parameters.
     """
 
     maps: dict[str, np.ndarray]
@@ -42,11 +47,11 @@ class Digest:
 
 def digest(result: Result, monitor: Monitor = UNWATCHED) -> Digest:
     """Return what the history keeps of a result's maps."""
-    maps, errors = {}, {}
+    maps, errors, side = {}, {}, 2 ** (KEPT_LEVEL - (result.stokes != "I"))
     for source, faces in zip(result.model.sources, result.faces, strict=True):
         monitor.check()
-        maps[source] = _coarse(faces, 2**KEPT_LEVEL).astype(np.float32)
-        if (truth := truth_of(result, source)) is not None:
+        maps[source] = _coarse(faces, side).astype(np.float32)
+        if (truth := true_faces(result.obs, result.model, source)) is not None:
             errors[source] = rms(faces - truth)
     return Digest(maps, errors)
 
@@ -59,8 +64,11 @@ class Run:
     settings: dict[str, Any]
     sky: str
     level: int
+    stokes: str
+    model: AnyModel
     solver: str
     status: str
+    reduced_chi_square: float | None
     seconds: float
     iterations: np.ndarray
     residuals: np.ndarray
@@ -84,8 +92,11 @@ class History:
             dict(settings),
             result.inputs["name"],
             result.level,
+            result.stokes,
+            result.model,
             result.solver,
             result.status,
+            result.reduced_chi_square,
             result.seconds,
             kept,
             result.residuals[kept],
@@ -119,7 +130,8 @@ class History:
         """Return a row for each run, as UTF-8 with the mark by which spreadsheets know it."""
         rows = [_row(run) for run in self.runs.values()]
         text = io.StringIO()
-        writer = csv.DictWriter(text, rows[0] if rows else [], quoting=csv.QUOTE_NONNUMERIC)
+        names = list(dict.fromkeys(name for row in rows for name in row))
+        writer = csv.DictWriter(text, names, quoting=csv.QUOTE_NONNUMERIC)
         writer.writeheader()
         writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
         return text.getvalue().encode("utf-8-sig", "backslashreplace")
@@ -134,30 +146,41 @@ def subtract(first: Run, second: Run, source: str) -> np.ndarray:
             )
         if source not in run.maps:
             raise ValueError(f"Run {run.number} did not separate {source}: choose another source.")
+    if first.stokes != second.stokes:
+        raise ValueError(
+            f"Run {first.number} separated {first.stokes}, and run {second.number} "
+            f"{second.stokes}: choose two runs with the same Stokes parameters."
+        )
     n = min(run.maps[source].shape[-1] for run in (first, second))
     return _coarse(first.maps[source], n) - _coarse(second.maps[source], n)
 
 
 def _coarse(faces: np.ndarray, n: int) -> np.ndarray:
-    return healpix.average(faces, n) if faces.shape[-1] > n else faces
+    if faces.shape[-1] <= n:
+        return faces
+    if len(faces) == 3:  # I is averaged apart from Q and U
+        return np.concatenate([[_coarse(faces[0], n)], _coarse(faces[1:], n)])
+    return resampling.average(faces, n)
 
 
 def _row(run: Run) -> dict[str, Any]:
-    settings = {name: value for name, value in run.settings.items() if name not in ("phi", "data")}
+    """Return the plain settings, with the model's own values in place of any that it learned."""
+    values = run.settings | vars(run.model)
+    phis = dict(zip(run.model.sources, run.model.phis.tolist(), strict=True))
     return {
         "run": run.number,
         "name": run.sky,
-        **settings,
+        **{name: value for name, value in values.items() if name not in _NOT_IN_A_CELL},
         "level": run.level,
-        **{
-            f"phi_{name}": phi for name, phi in zip(PAPER_SOURCES, run.settings["phi"], strict=True)
-        },
+        "stokes": run.stokes,
+        **{f"phi_{name}": phis.get(name) for name in SOURCES},
         "solver_used": run.solver,
         "status": run.status,
+        "chi_square_per_dof": run.reduced_chi_square,
         "iterations": int(run.iterations[-1]),
         "residual": float(run.residuals[-1]),
         "seconds": run.seconds,
-        **{f"rms_error_{name}_mK": run.errors.get(name) for name in PAPER_SOURCES},
+        **{f"rms_error_{name}_mK": run.errors.get(name) for name in SOURCES},
         "pinned": run.pinned,
         "cmbexplorer": __version__,
     }

@@ -11,21 +11,24 @@ import numpy as np
 from numba.core.event import install_recorder
 
 from cmbexplorer.inference import separation
-from cmbexplorer.inference.problem import traits_of
+from cmbexplorer.inference.problem import build_system, planes_of, problems, traits_of
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import Monitor
 from cmbexplorer.runs import memory
-from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.adaptive import AnyModel
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.solvers import driver
 from cmbexplorer.solvers.driver import Method
 from cmbexplorer.solvers.system import Check, Step, Steps, System
+from cmbexplorer.sphere import spin
 
 BRIEF = 0.4  # seconds that a short solve is repeated for, so that its best time can be taken
 REPEATS = 4
 GRACE = 2.0  # times the limit, after which a solver is stopped in the middle of a step
 SAMPLE = 0.002  # seconds between samples of memory
 RESCAN = 25  # samples between searches for child processes, which cost far more
+
+_FACES = [np.s_[..., face, :, :] for face in range(12)]
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Trial:
 
 
 def measure(
-    obs: Observation, model: Model, method: Method, time_limit: float, monitor: Monitor
+    obs: Observation, model: AnyModel, method: Method, time_limit: float, monitor: Monitor
 ) -> Trial | None:
     """Solve within about `time_limit` seconds. Return None if that leaves no maps at all.
 
@@ -63,11 +66,11 @@ def measure(
 
 
 def _solve_in_time(
-    obs: Observation, model: Model, method: Method, time_limit: float, monitor: Monitor
+    obs: Observation, model: AnyModel, method: Method, time_limit: float, monitor: Monitor
 ) -> tuple[Result | None, bool]:
     """Give each independent system its share of the time, so that all of them end with maps."""
-    traits = traits_of(obs, model)
-    share = time_limit * min(method.solver.threads(traits.side) / traits.parts, 1)
+    traits = traits_of(obs.fields[0], model)
+    share = time_limit / len(obs.fields) * min(method.solver.threads(traits.side) / traits.parts, 1)
     late = threading.Event()
 
     def steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
@@ -111,25 +114,47 @@ def growth() -> Iterator[list[int]]:
         sizes.append(memory.resident() - before)
 
 
-def true_error(faces: np.ndarray, exact: np.ndarray) -> float:
-    """Return ‖μᵢ − exact μᵢ‖ / ‖exact μᵢ‖ of the worst source. Missing faces are left out."""
-    squares = np.sum([_squares(faces[:, face] - exact[:, face]) for face in range(12)], axis=0)
+def true_error(faces: np.ndarray, exact: np.ndarray, stokes: str = "I") -> float:
+    """Return ‖μᵢ − exact μᵢ‖ / ‖exact μᵢ‖ of the worst source, in I or in Q and U.
+
+    Missing faces are left out.
+    """
+    if stokes == "IQU":
+        fields = (planes_of(stokes, field) for field in ("I", "QU"))
+        return max(true_error(faces[:, planes], exact[:, planes]) for planes in fields)
+    squares = np.sum([_squares(faces[face] - exact[face]) for face in _FACES], axis=0)
     return float(_worst_source(squares, exact))
 
 
 def error_history(
-    system: System, method: Method, exact: np.ndarray, iterations: np.ndarray, monitor: Monitor
+    obs: Observation,
+    model: AnyModel,
+    method: Method,
+    exact: np.ndarray,
+    iterations: np.ndarray,
+    monitor: Monitor,
 ) -> np.ndarray:
     """Solve again, and return the `true_error` after each of `iterations`, which ascend from 0."""
+    histories = []
+    for problem in problems(obs, model):
+        system, own = build_system(problem.obs, model), problem.take(exact)
+        own = own if system.stokes == 1 else spin.to_face_axes(own)
+        histories.append(_error_history(system, method, own, iterations, monitor))
+    return np.max(histories, axis=0)
+
+
+def _error_history(
+    system: System, method: Method, exact: np.ndarray, iterations: np.ndarray, monitor: Monitor
+) -> np.ndarray:
     out, marks = np.empty(system.shape), set(iterations.tolist())
 
     def squares_of(span: slice) -> list[np.ndarray]:
-        history = []
+        history, own = [], np.s_[..., span, :, :]
 
         def record(step: Step) -> None:
             if step.write:
                 step.write()
-            history.append(_squares(out[:, span] - exact[:, span]))
+            history.append(_squares(out[own] - exact[own]))
 
         def steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
             with closing(method.solver.steps(system, out, rtol, check)) as inner:
@@ -139,8 +164,8 @@ def error_history(
                     yield step
 
         traced = Method(replace(method.solver, steps=steps), method.rtol, int(iterations[-1]))
-        driver.solve_part(system.part(span), traced, out[:, span], monitor)
-        last = _squares(out[:, span] - exact[:, span])  # a system that has ended keeps its maps
+        driver.solve_part(system.part(span), traced, out[own], monitor)
+        last = _squares(out[own] - exact[own])  # a system that has ended keeps its maps
         return history + [last] * (len(iterations) - len(history))
 
     return _worst_source(np.sum([squares_of(span) for span in system.spans()], axis=0), exact)
@@ -151,5 +176,5 @@ def _squares(maps: np.ndarray) -> np.ndarray:
 
 
 def _worst_source(squares: np.ndarray, exact: np.ndarray) -> np.ndarray:
-    sizes = np.sum([_squares(exact[:, face]) for face in range(12)], axis=0)
+    sizes = np.sum([_squares(exact[face]) for face in _FACES], axis=0)
     return np.sqrt(squares / np.maximum(sizes, np.finfo(float).tiny)).max(axis=-1)

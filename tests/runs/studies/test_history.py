@@ -10,9 +10,10 @@ import pytest
 import cmbexplorer as cx
 from cmbexplorer.runs.studies import history
 from cmbexplorer.runs.studies.history import History
+from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.sphere import healpix
 
-SETTINGS = {"phi": (1.0, 2.0, 3.0, 4.0), "kappa_s": -2.65, "maxiter": None, "sources": ("a", "b")}
+SETTINGS = {"phi": None, "kappa_s": None, "maxiter": None, "sky": "galactic"}
 
 
 def record(runs, result):
@@ -46,7 +47,7 @@ def test_pins_are_limited_to_what_leaves_room_for_new_maps():
     runs.pin(runs.runs[1])
     runs.pin(runs.runs[1], False)
     runs.pin(runs.runs[history.MAX_PINS + 1])
-    largest = 4 * 4 * 12 * 4**history.KEPT_LEVEL
+    largest = 4 * len(SOURCES) * 12 * 4**history.KEPT_LEVEL
     assert (history.MAX_PINS + 2) * largest <= history.MAX_MAP_BYTES
 
 
@@ -74,12 +75,28 @@ def test_runs_are_subtracted_at_the_coarser_level():
         history.subtract(runs.runs[1], fewer, "free-free")
 
 
+def test_runs_of_either_model_and_any_stokes_share_one_table(monkeypatch):
+    monkeypatch.setattr(history, "KEPT_LEVEL", 3)
+    runs, obs = History(), cx.simulate(level=3, sky="realistic", stokes="IQU")
+    plain = record(runs, cx.separate(cx.simulate(level=2)))
+    result = cx.separate(obs, cx.AdaptiveModel(scatter_d=0.05))
+    run = record(runs, result)
+    coarse = cx.Observation(result.maps["cmb"][None], [100], [1.0], stokes="IQU").at_level(2)
+    np.testing.assert_allclose(run.maps["cmb"], coarse.faces[0], rtol=1e-5, atol=1e-9)
+    assert [row["scatter_d"] for row in rows_of(runs)] == ["", "0.05"]
+    assert float(rows_of(runs)[1]["rms_error_spinning-dust_mK"]) > 0
+    with pytest.raises(ValueError, match="Run 1 separated I, and run 2 IQU"):
+        history.subtract(plain, run, "cmb")
+
+
 def test_the_csv_holds_each_number_exactly():
-    result, runs = cx.separate(cx.simulate(level=2), solver="multigrid"), History()
+    result, runs = cx.separate(cx.simulate(level=2), cx.Model((1, 2, 3, 4)), "multigrid"), History()
     run = record(runs, result)
     (row,) = rows_of(runs)
     assert (row["kappa_s"], row["phi_dust"], row["maxiter"]) == ("-2.65", "3.0", "")
-    assert (row["solver_used"], row["status"], row["sources"]) == ("multigrid", "converged", "a b")
+    assert (row["solver_used"], row["status"], row["sky"]) == ("multigrid", "converged", "galactic")
+    assert row["sources"] == "cmb synchrotron dust free-free"
+    assert float(row["chi_square_per_dof"]) == result.reduced_chi_square
     assert int(row["iterations"]) == result.iterations
     assert float(row["residual"]) == result.residuals[-1]
     assert float(row["rms_error_cmb_mK"]) == run.errors["cmb"]

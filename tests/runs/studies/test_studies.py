@@ -60,6 +60,27 @@ def test_traced_errors_are_those_of_solves_stopped_there(solver):
         assert entry.errors[at] == pytest.approx(expected, rel=1e-3, abs=1e-10)
 
 
+@pytest.mark.parametrize(
+    "model", [cx.Model(phi=1e4), cx.AdaptiveModel()], ids=["paper", "adaptive"]
+)
+def test_a_race_on_a_polarised_sky_holds_each_field_to_its_own_size(model):
+    obs = cx.simulate(level=3, stokes="IQU", hits="scan")
+    race = contests.race(obs, model, ["spectral", "multigrid"], rtol=1e-2, trace=True, **PATIENT)
+    refused, entry = race.entries
+    assert (refused.status, entry.status) == ("not run", "converged")
+    loose, tight = (cx.separate(obs, model, rtol=rtol).faces for rtol in (1e-2, 1e-12))
+    errors = [
+        np.linalg.norm((found - exact)[planes]) / np.linalg.norm(exact[planes])
+        for found, exact in zip(loose, tight, strict=True)
+        for planes in ([0], [1, 2])
+        if exact[planes].any()
+    ]
+    assert entry.error == pytest.approx(max(errors), rel=1e-3)
+    assert entry.errors[-1] == pytest.approx(entry.error, rel=1e-3)
+    with pytest.raises(ValueError, match="trace must be True or False"):
+        contests.race(obs, model, trace="no")
+
+
 def test_the_papers_rule_stops_cg_on_a_wrong_answer():
     (entry,) = contests.race(
         cx.simulate(level=4), cx.Model(), ["cg"], trace=True, **PATIENT
@@ -189,6 +210,8 @@ def test_a_study_stops_at_a_cancel(study):
         ({"solvers": []}, "at least one solver"),
         ({"solvers": "cg"}, "a list of"),
         ({"solvers": ["multigird"]}, "Did you mean 'multigrid'"),
+        ({"sky": "white"}, "sky must be an Observation"),
+        ({"model": "paper"}, "model must be a Model or AdaptiveModel"),
         ({"top": 0}, "top must be a whole number from 1"),
         ({"rtol": 2}, "rtol must be below 1"),
         ({"time_limit": 0}, "time_limit must be positive"),
