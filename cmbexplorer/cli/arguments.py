@@ -9,7 +9,8 @@ from cmbexplorer._version import __version__
 
 COMMANDS = {
     "serve": "open the explorer in a browser (the default command)",
-    "separate": "separate a sky into a FITS file",
+    "clean": "learn the adaptive model from a sky, and separate it into a FITS file",
+    "separate": "separate a sky into a FITS file, under the paper's model",
     "fetch": "download the WMAP and Planck maps of the real sky",
     "bench": "measure the solvers' time, memory and error",
 }
@@ -45,6 +46,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         for name, text in COMMANDS.items()
     }
     _serve(commands["serve"])
+    _clean(commands["clean"])
     _separate(commands["separate"])
     _fetch(commands["fetch"])
     if argv[0] not in commands:
@@ -71,17 +73,21 @@ def _serve(parser: argparse.ArgumentParser) -> None:
     _resources(parser)
 
 
+def _clean(parser: argparse.ArgumentParser) -> None:
+    _files(parser)
+    add = parser.add_argument_group("model", "What is not given is learned.").add_argument
+    add("--sources", type=_names, metavar="A,B", help="default: what the channels can support")
+    add("--phi", type=float, metavar="X", help="smoothness of the foregrounds, with no unit")
+    add("--kappa-s", type=float, metavar="X", help="mean synchrotron index")
+    add("--kappa-d", type=float, metavar="X", help="mean dust index")
+    add("--dust-temperature", type=float, metavar="K", help="mean dust temperature")
+    add("--geometry", metavar="NAME", help="faces (default), or sphere for no seams")
+    add("--galactic-cut", type=float, default=0.0, metavar="DEG", help="mask |b| < DEG")
+    _solver(parser)
+
+
 def _separate(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("sky", nargs="+", metavar="SKY", help="a sky file, a folder, or FITS files")
-    add("-o", "--output", required=True, metavar="FILE", help="the FITS file to write")
-    add("--overwrite", action="store_true", help="replace that file if it exists")
-    add("--level", type=int, metavar="N", help="HEALPix level; nside is 2**N")
-    add(
-        "--std",
-        action=argparse.BooleanOptionalAction,
-        help="save standard deviations (default: yes, unless they need sampling above level 8)",
-    )
+    _files(parser)
     add = parser.add_argument_group("model").add_argument
     add("--phi", type=_numbers, help="smoothness in 1/mK^2: one, or one a source as in 1,10,1,1e3")
     add("--kappa-s", type=float, metavar="X", help="synchrotron index (default: -2.65)")
@@ -103,6 +109,24 @@ def _separate(parser: argparse.ArgumentParser) -> None:
         metavar="DEG",
         help="leave |b| < DEG out of the fit; with no --fit, mask it in the separation",
     )
+    _solver(parser)
+
+
+def _files(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sky", nargs="+", metavar="SKY", help="a sky file, a folder, or FITS files")
+    add("-o", "--output", required=True, metavar="FILE", help="the FITS file to write")
+    add("--overwrite", action="store_true", help="replace that file if it exists")
+    add("--level", type=int, metavar="N", help="HEALPix level; nside is 2**N")
+    add("--stokes", default="I", metavar="I|QU|IQU", help="what to separate (default: I)")
+    add(
+        "--std",
+        action=argparse.BooleanOptionalAction,
+        help="save standard deviations (default: yes, unless they need sampling above level 8)",
+    )
+
+
+def _solver(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver").add_argument
     add(
         "--solver",
@@ -117,6 +141,13 @@ def _separate(parser: argparse.ArgumentParser) -> None:
 
 def _fetch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", nargs="?", metavar="DIR", help="default: the user's cache folder")
+    parser.add_argument(
+        "--extras",
+        nargs="+",
+        action="extend",
+        choices=("408", "857"),
+        help="also the 408 MHz survey or Planck's 857 GHz, in a sky file of their own",
+    )
 
 
 def _resources(parser: argparse.ArgumentParser) -> None:

@@ -50,9 +50,7 @@ def error_line(capsys):
     return line
 
 
-@pytest.mark.parametrize(
-    "options", [["--help"], ["--version"], ["separate", "-h"], ["serve", "-h"]]
-)
+@pytest.mark.parametrize("options", [["--help"], ["--version"], ["clean", "-h"], ["serve", "-h"]])
 def test_help_and_version_import_nothing_heavy(options):
     command = [sys.executable, "-X", "importtime", "-m", "cmbexplorer", *options]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -73,12 +71,35 @@ def test_separate_writes_what_python_gives(separate, real_sky_file, capsys):
     np.testing.assert_allclose(saved.std["cmb"], expected.std["cmb"], rtol=1e-6)
     out, err = capsys.readouterr()
     assert "converted from MJy/sr" in out and "Wrote" in out
-    assert err == ""
+    assert f"χ²/dof: {expected.reduced_chi_square:.3g}" in out
+    assert err.splitlines() == [f"cmbexplorer: warning: {expected.misfit}"]
+
+
+def test_clean_writes_what_python_gives(real_sky_file, capsys):
+    assert main(["clean", str(real_sky_file), "-o", "out.fits", "--level", "4"]) == 0
+    expected, saved = cx.clean(cx.load(real_sky_file, 4)), cx.load_result("out.fits")
+    np.testing.assert_allclose(hp.read_map("out.fits", 0), expected.maps["cmb"], atol=1e-6)
+    assert saved.model == expected.model
+    assert saved.has_std
+    out = capsys.readouterr().out
+    assert f"kappa_s {expected.model.kappa_s:.4g}, scatter" in out
+    assert all(text in out for text in (*expected.model.sources, *expected.notes, "χ²/dof"))
+
+
+@pytest.mark.parametrize(("command", "stokes"), [("clean", "IQU"), ("separate", "QU")])
+def test_polarisation_is_separated_with_what_is_given(data_folder, command, stokes):
+    sky = data_folder / "pysm/litebird/sky.toml"
+    options = f"-o out.fits --level 3 --stokes {stokes} --kappa-d 1.6 --no-std"
+    assert main([command, str(sky), *options.split()]) == 0
+    saved = cx.load_result("out.fits")
+    assert (saved.stokes, saved.model.of_field("QU").kappa_d) == (stokes, 1.6)
+    expected = cx.separate(cx.load(sky, 3, stokes=stokes), saved.model)
+    np.testing.assert_allclose(saved.maps["cmb"], expected.maps["cmb"], rtol=1e-5, atol=1e-8)
 
 
 def test_the_cut_belongs_to_the_fit_or_else_to_the_separation(separate, real_sky_file, capsys):
-    assert separate("--level", "6", "--fit", "phi", "--galactic-cut", "20") == 0
-    fit = cx.fit(cx.load(real_sky_file, 6), cx.Model(), ("phi",), 20)
+    assert separate("--level", "5", "--fit", "phi", "--galactic-cut", "20") == 0
+    fit = cx.fit(cx.load(real_sky_file, 5), cx.Model(), ("phi",), 20)
     saved = cx.load_result("out.fits")
     assert saved.model == fit.model != cx.Model()
     assert saved.used is None
@@ -123,6 +144,8 @@ def test_maps_are_saved_even_if_their_deviations_do_not_fit(separate, monkeypatc
         ("--max-memory 8", "--max-memory: '8' is not a size"),
         ("--cluster locl", "Did you mean 'local'?"),
         ("-o absent/out.fits", "absent"),
+        ("--stokes Q", "choose from I, QU, IQU"),
+        ("--stokes QU", "Q"),
         ("--wrong", "unrecognized arguments: --wrong"),
     ],
 )
@@ -138,6 +161,9 @@ def test_bad_input_gets_one_line(separate, options, message, capsys, tmp_path):
         ("seperate sky.toml -o out.fits", "Did you mean 'separate'?"),
         ("separate sky.toml", "required: -o/--output"),
         ("separate absent.toml -o out.fits", "Cannot find absent.toml"),
+        ("clean sky.toml -o out.fits --sources cmb,dst", "Did you mean 'dust'?"),
+        ("clean sky.toml -o out.fits --fit phi", "unrecognized arguments: --fit"),
+        ("--cluster local --no-local-workers", "--no-local-workers forbids"),
         ("absent.toml", "does not exist"),
         ("serve .", "no frequency map"),
         ("--data-dir absent", "is not a folder"),
@@ -168,6 +194,7 @@ def test_a_folder_reports_what_it_passes_over(separate, real_sky_file, capsys):
     assert "Passed over ELC_143GHz.fits" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGTERM])
 def test_a_terminal_shows_a_bar_and_an_interrupt_stops_cleanly(real_sky_file, tmp_path, blow):
     options = "-o out.fits --solver sparse-dense --geometry sphere"
@@ -193,11 +220,12 @@ def test_a_terminal_shows_a_bar_and_an_interrupt_stops_cleanly(real_sky_file, tm
     assert list(tmp_path.iterdir()) == []
 
 
-def test_a_local_cluster_gives_the_same_maps_and_leaves_no_process(separate, monkeypatch):
+@pytest.mark.slow
+def test_a_local_cluster_gives_the_same_maps_and_leaves_no_process(real_sky_file, monkeypatch):
     monkeypatch.setenv("CMBEXPLORER_THREADS", "2")
     before = psutil.Process().children()
-    assert separate() == 0
-    assert separate("--cluster", "local", "-o", "cluster.fits") == 0
+    clean = ["clean", str(real_sky_file), "--level", "3", "--no-std", "-o"]
+    assert main([*clean, "out.fits"]) == main([*clean, "cluster.fits", "--cluster", "local"]) == 0
     np.testing.assert_array_equal(hp.read_map("cluster.fits"), hp.read_map("out.fits"))
     assert set(psutil.Process().children()) <= set(before)
 
@@ -224,6 +252,7 @@ def test_bench_gets_its_arguments_untouched(monkeypatch):
     assert heard == [["--help", "x"]]
 
 
+@pytest.mark.slow
 def test_serve_is_the_default_listens_on_loopback_and_stops_on_an_interrupt(real_sky_file, capsys):
     port = closed_port()
     command = [*COMMAND, real_sky_file, "--port", str(port), "--no-browser", "--max-level", "4"]
