@@ -1,26 +1,42 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PIP := $(BIN)/python -m pip install --quiet
+INSTALL := $(PIP) --constraint constraints.txt --editable
+PYTEST := $(BIN)/python -m pytest
+PARALLEL := --numprocesses=2 --dist=loadfile --no-loadscope-reorder
+OLD_TORNADO := .venv/tornado-6.4
 
-.PHONY: run setup test lint check-wheel clean
+.PHONY: run setup test test-quick lint kernels chromium check-wheel check-minimums clean
 
 run: .venv/.base  ## install, and open the app
 	$(BIN)/cmbexplorer $(ARGS)
 
 setup: .venv/.extras  ## install, with every extra
 
-test: lint  ## lint, types and tests
-	$(BIN)/python scripts/install_chromium.py
-	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile $(ARGS)
+test: setup $(OLD_TORNADO)  ## lint, types and every test
+	$(MAKE) --jobs=2 --no-print-directory kernels lint chromium
+	PYTHONPATH=$(OLD_TORNADO) $(PYTEST) --quiet -m origins tests/ui/hosting
+	$(PYTEST) $(PARALLEL) $(ARGS)
+
+test-quick: kernels  ## the tests that start no browser, notebook or other slow process
+	$(PYTEST) $(PARALLEL) -m "not browser and not slow" $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-check-wheel: setup  ## build a wheel, and use it in a clean environment
+kernels: setup  ## compile once what both of the tests' processes would
+	$(BIN)/python scripts/compile_kernels.py
+
+chromium: setup
 	$(BIN)/python scripts/install_chromium.py
+
+check-wheel: chromium  ## build a wheel, and use it in a clean environment
 	$(BIN)/python scripts/check_install.py $(ARGS)
+
+check-minimums: chromium  ## the same, with the oldest version of each dependency that is declared
+	$(BIN)/python scripts/check_install.py --minimums $(ARGS)
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .hypothesis
@@ -35,3 +51,6 @@ $(BIN)/python:
 .venv/.extras: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[cluster,notebook,test]'
 	touch $@ .venv/.base
+
+$(OLD_TORNADO): | $(BIN)/python
+	$(PIP) --no-deps --target $@ tornado==6.4

@@ -1,13 +1,14 @@
 """Install the project into a clean environment outside the checkout, and use it there.
 
-It checks the app, the real sky, the compiled kernels from a read-only install, and the message for
-a missing `cluster` extra. Usage: check_install.py [--git] [--python PYTHON] [--sky SKY_FILE]
+It checks the package's files, the app, the real sky, and the compiled kernels from a read-only
+install; and Dask's workers, or the message for a missing `cluster` extra.
 """
 
 import argparse
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -17,28 +18,43 @@ from cmbexplorer.bench.browser import launch_chromium, server_process
 
 ROOT = Path(__file__).resolve().parents[1]
 SOLVE = """
-import cmbexplorer as cx
-assert cx.separate(cx.simulate(2), solver="cg").converged
+import importlib.util, cmbexplorer as cx
+sky = cx.simulate(2, stokes="IQU")
+assert cx.separate(sky, solver="cg").converged
 try:
-    cx.submit(cx.simulate(2), cluster="local").result()
+    assert cx.submit(sky, cluster="local").result().converged
 except ValueError as error:
-    assert "[cluster]" in str(error), error
-else:
-    raise SystemExit("a cluster started without Dask")
+    assert "[cluster]" in str(error) and not importlib.util.find_spec("distributed"), error
 """
 
 
-def install(folder: Path, python: str, from_git: bool) -> Path:
+def minimums() -> list[str]:
+    """Return each declared dependency, and Dask, at its oldest version."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = project["dependencies"] + project["optional-dependencies"]["cluster"]
+    return [requirement.replace(">=", "==") for requirement in declared]
+
+
+def files_in(package: Path) -> set[Path]:
+    """Return the package's files, but for what Python, Numba or an editor leaves there."""
+    paths = (path.relative_to(package) for path in package.rglob("[!.]*[!~]") if path.is_file())
+    return {path for path in paths if "__pycache__" not in path.parts}
+
+
+def install(folder: Path, options: argparse.Namespace) -> Path:
     """Return the `bin` of a new environment with the project in it, and no write permission."""
-    subprocess.run([python, "-m", "venv", folder / "env"], check=True)
+    subprocess.run([options.python, "-m", "venv", folder / "env"], check=True)
     source = f"git+{ROOT.as_uri()}"
-    if not from_git:  # by way of the sdist, so that no stale build folder gets in
+    if not options.git:  # by way of the sdist, so that no stale build folder gets in
         build = [sys.executable, "-m", "build", "--outdir", folder, ROOT]
         subprocess.run(build, check=True, capture_output=True)
         source = str(next(folder.glob("*.whl")))
+    versions = minimums() if options.minimums else ["--constraint", ROOT / "constraints.txt"]
     pip = [folder / "env/bin/python", "-m", "pip", "install", "--quiet", "--no-compile"]
-    subprocess.run([*pip, "--constraint", ROOT / "constraints.txt", source], check=True)
+    subprocess.run([*pip, *versions, source], check=True)
     package = next(folder.glob("env/lib/*/site-packages/cmbexplorer"))
+    if missing := files_in(ROOT / "cmbexplorer") - files_in(package):
+        raise SystemExit(f"The install lacks {', '.join(sorted(map(str, missing)))}")
     subprocess.run(["chmod", "-R", "a-w", package], check=True)
     return folder / "env/bin"
 
@@ -59,6 +75,7 @@ def see_the_app(*command: str | Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--git", action="store_true", help="install from git+file, not a wheel")
+    parser.add_argument("--minimums", action="store_true", help="take the oldest versions allowed")
     parser.add_argument("--python", default=sys.executable)
     parser.add_argument("--sky", type=Path, default=ROOT.parent / "shared/sky/wmap-planck.toml")
     options = parser.parse_args()
@@ -66,7 +83,7 @@ def main() -> None:
 
     with TemporaryDirectory() as name:
         folder = Path(name)
-        binaries = install(folder, options.python, options.git)
+        binaries = install(folder, options)
         os.chdir(folder)
         os.environ["XDG_CACHE_HOME"] = str(folder / "cache")
         # Root ignores permissions unless it gives up that right.
@@ -75,7 +92,7 @@ def main() -> None:
         if sys.platform == "linux" and not any((folder / "cache").rglob("*.nbi")):
             raise SystemExit("the kernels were not cached outside the read-only install")
         if sky.exists():
-            command = [binaries / "cmbexplorer", "separate", sky, "-o", "out.fits"]
+            command = [binaries / "cmbexplorer", "clean", sky, "-o", "out.fits"]
             subprocess.run([*humble, *command], check=True)
         else:
             print(f"Skipped the real sky: there is no {sky}")

@@ -11,6 +11,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 DATA = Path(__file__).resolve().parents[2] / "shared"
+# These go first, so that the short files fill in behind them and both processes end together.
+LONG_FILES = ("tests/ui/", "tests/test_notebooks", "tests/test_docs", "tests/runs/dask/")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -18,6 +20,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "browser" in item.fixturenames:
             item.add_marker("browser")
+    items.sort(key=lambda item: not item.nodeid.startswith(LONG_FILES))
 
 
 @pytest.fixture(scope="session")
