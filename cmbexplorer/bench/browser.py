@@ -2,6 +2,8 @@
 
 import shutil
 import socket
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 START_WITHIN = 120  # seconds
+SERVE = (sys.executable, "-m", "cmbexplorer", "serve", "--port", "{port}", "--no-browser")
 
 
 def chromium_on_path() -> str | None:
@@ -35,7 +38,7 @@ def server_process(*command: object, **options: Any) -> Iterator[str]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     words = [str(word).replace("{port}", str(port)) for word in command]
-    with psutil.Popen(words, **options) as process:
+    with psutil.Popen(words, **{"stdout": subprocess.DEVNULL, **options}) as process:
         try:
             deadline = time.monotonic() + START_WITHIN
             while not _is_listening(port):

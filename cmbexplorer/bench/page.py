@@ -1,16 +1,16 @@
 """How long the page takes to repaint its maps, beside a plain HoloViews page, in real Chromium.
 
 Each page has a server process of its own. One probe in the browser times both: it starts when the
-mouse lets go of a slider, and stops in the frame after four new pictures have been drawn.
+mouse lets go of a slider, and stops in the frame after four new pictures have been drawn. The
+explorer draws all its maps in one frame, however many they are.
 """
 
-import subprocess
 import sys
 import time
 from statistics import median
 from typing import TYPE_CHECKING, Any
 
-from cmbexplorer.bench.browser import launch_chromium, server_process
+from cmbexplorer.bench.browser import SERVE, launch_chromium, server_process
 
 if TYPE_CHECKING:
     from playwright.sync_api import Browser, Page
@@ -19,7 +19,6 @@ LEVEL = 7
 SCREEN: Any = {"width": 1920, "height": 1080}  # on which the explorer's maps exceed 720 × 360
 PATIENCE = 120  # seconds
 
-_EXPLORER = "from cmbexplorer.ui.server import serve; serve({port}, show=False)"
 _PLAIN = "from cmbexplorer.bench.page import serve_plain_page; serve_plain_page({port})"
 _PROBE = """
 const context = CanvasRenderingContext2D.prototype;
@@ -45,8 +44,11 @@ for (const [owner, name] of [[context, "drawImage"], [webgl, "texImage2D"]]) {
 """
 
 
-def measure(repeats: int = 9) -> dict[str, float]:
-    """Return the medians of the pages' repaints, their ratios, and the times to the first maps."""
+def measure(repeats: int = 9, *, baseline: float | None = None) -> dict[str, float]:
+    """Return the medians of the pages' repaints, their ratios, and the times to the first maps.
+
+    `baseline` is the seconds of SciPy's solve at level 10, to hold the adaptive model's repaint to.
+    """
     try:
         from playwright.sync_api import sync_playwright
     except ImportError:
@@ -55,7 +57,7 @@ def measure(repeats: int = 9) -> dict[str, float]:
     with sync_playwright() as playwright:
         browser = launch_chromium(playwright)
         started = time.perf_counter()
-        with server_process(sys.executable, "-c", _EXPLORER, stdout=subprocess.DEVNULL) as url:
+        with server_process(*SERVE) as url:
             _open(browser, f"{url}?level={LEVEL}").close()
             cold = time.perf_counter() - started
             explorer = _open(browser, f"{url}?level={LEVEL}")
@@ -64,9 +66,13 @@ def measure(repeats: int = 9) -> dict[str, float]:
                 pages = explorer, _open(browser, plain_url), _open(browser, f"{plain_url}?canvas=1")
                 # In turns, so that a busy machine slows both alike. The first turn warms up.
                 turns = [[_release(page, turn) for page in pages] for turn in range(repeats + 1)]
+            for page in pages:
+                page.close()
+            cleaning = _open(browser, f"{url}?level={LEVEL}&sky=realistic&model=adaptive")
+            adaptive = median([_release(cleaning, turn) for turn in range(repeats + 1)][1:])
         browser.close()
     ours, plain, canvas = map(median, zip(*turns[1:], strict=True))
-    return {
+    figures = {
         "Slider to four maps, the explorer (s)": ours,
         "Slider to four maps, a plain DynamicMap page (s)": plain,
         "The explorer's share of the plain page's time": ours / plain,
@@ -74,7 +80,9 @@ def measure(repeats: int = 9) -> dict[str, float]:
         "The explorer's share of that": ours / canvas,
         "First maps, cold: from starting the server (s)": cold,
         "First maps, warm: from opening a second page (s)": warm,
+        "Slider to maps, the adaptive model (s)": adaptive,
     }
+    return figures | ({"That, over the level-10 baseline": adaptive / baseline} if baseline else {})
 
 
 def serve_plain_page(port: int) -> None:
@@ -122,11 +130,12 @@ def _open(browser: "Browser", url: str) -> "Page":
 
 def _release(page: "Page", turn: int) -> float:
     """Drag the first slider to a place where it has not been, let go, and return the seconds."""
-    track = page.locator(".noUi-base").first.bounding_box()
+    slider = page.get_by_role("slider", name="φ").or_(page.locator(".noUi-handle")).first
+    track = page.locator(".noUi-base").or_(slider).first.bounding_box()
     assert track is not None
-    page.locator(".noUi-handle").first.hover()
+    slider.hover()
     page.mouse.down()
-    page.mouse.move(track["x"] + track["width"] * (0.35 + 0.23 * turn % 0.6), track["y"])
+    page.mouse.move(track["x"] + track["width"] * (0.35 + 0.23 * turn % 0.6), track["y"] + 4)
     page.wait_for_timeout(500)  # for both pages to come to rest
     page.mouse.up()
     return page.wait_for_function("window.seconds", polling=50).json_value()
