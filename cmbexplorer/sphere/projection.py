@@ -4,8 +4,11 @@ The Mollweide ellipse spans |x| ≤ 2 and |y| ≤ 1 of the plane, and the globe'
 Angles are in degrees.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,12 +41,20 @@ class Window:
     y: float = 0.0
     globe: tuple[float, float] | None = None
 
+    @property
+    def step(self) -> float:
+        """The side of a pixel on the plane."""
+        return self.span / self.width
+
+    def points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return x (width,) and y (height, 1) of the pixels' centres."""
+        x = self.x + self.step * (np.arange(self.width) - (self.width - 1) / 2)
+        y = self.y - self.step * (np.arange(self.height) - (self.height - 1) / 2)
+        return x, y[:, None]
+
     def directions(self) -> tuple[np.ndarray, np.ndarray]:
         """Return l and b at each pixel's centre, (height, width), NaN off the sky."""
-        step = self.span / self.width
-        x = self.x + step * (np.arange(self.width) - (self.width - 1) / 2)
-        y = self.y - step * (np.arange(self.height) - (self.height - 1) / 2)
-        return to_sky(x, y[:, None], globe=self.globe)
+        return to_sky(*self.points(), globe=self.globe)
 
 
 def to_sky(
@@ -88,6 +99,65 @@ def to_plane(
 @lru_cache(maxsize=8)
 def pixel_index(window: Window, n: int) -> np.ndarray:
     """Return each picture pixel's index into flattened (12, n, n) faces, −1 off the sky."""
+    return _index(window, n)
+
+
+def project(faces: np.ndarray, window: Window) -> np.ndarray:
+    """Return (12, n, n) faces as a float32 picture, NaN off the sky.
+
+    Each picture pixel is the mean of the sky's pixels under it, or the nearest if those are larger.
+    """
+    side = side_shown(window, faces.shape[-1])
+    if side < faces.shape[-1]:
+        faces = np.array([average_known(face, side) for face in faces])
+    picture = sample(faces.take, side, window)
+    picture[pixel_index(window, side) < 0] = np.nan
+    return picture
+
+
+def side_shown(window: Window, n: int) -> int:
+    """Return the finest nside, up to `n`, whose pixels are at least half a picture pixel wide."""
+    while n > 1 and _pixels_across(window, n) > 2:
+        n //= 2
+    return n
+
+
+def average_known(faces: np.ndarray, n: int) -> np.ndarray:
+    """Return as float32 the mean of all but the NaNs inside each pixel of the nside `n`."""
+    means = healpix.average(faces, n)
+    if np.isnan(means).any():
+        known = ~np.isnan(faces)
+        with np.errstate(invalid="ignore"):
+            means = healpix.average(np.where(known, faces, 0), n) / healpix.average(known, n)
+    return means.astype(np.float32)
+
+
+def sample(read: Callable[[np.ndarray], np.ndarray], n: int, window: Window) -> np.ndarray:
+    """Return the picture of a map that `read` gives at indices into faces of a `side_shown` `n`.
+
+    Off the sky its values mean nothing.
+    """
+    if not is_averaged(window, n):
+        return read(pixel_index(window, n)).astype(np.float32, copy=False)
+    values = read(_quarters(window, n)).astype(np.float32, copy=False)
+    picture = values.mean(axis=0)
+    if (gaps := np.isnan(picture)).any():
+        with np.errstate(invalid="ignore"):
+            picture[gaps] = np.nansum(values[:, gaps], 0) / (~np.isnan(values[:, gaps])).sum(0)
+    return picture
+
+
+def is_averaged(window: Window, n: int) -> bool:
+    """Whether the pixels of nside `n` are smaller than a picture's."""
+    return _pixels_across(window, n) > 1
+
+
+def _pixels_across(window: Window, n: int) -> float:
+    radians = window.step * (1 if window.globe else math.sqrt(2))  # the ellipse's area is 2π
+    return 60 * math.degrees(radians) / healpix.pixel_arcmin(n)
+
+
+def _index(window: Window, n: int) -> np.ndarray:
     longitude, latitude = window.directions()
     on_sky = ~np.isnan(longitude)
     index = np.full(on_sky.shape, -1, np.int32)
@@ -96,12 +166,14 @@ def pixel_index(window: Window, n: int) -> np.ndarray:
     return index
 
 
-def project(faces: np.ndarray, window: Window) -> np.ndarray:
-    """Return (12, n, n) faces as a float32 picture of the nearest pixels, NaN off the sky."""
-    index = pixel_index(window, faces.shape[-1])
-    picture = faces.take(index).astype(np.float32)
-    picture[index < 0] = np.nan
-    return picture
+@lru_cache(maxsize=4)
+def _quarters(window: Window, n: int) -> np.ndarray:
+    """Return the index at each quarter of each picture pixel; past the rim, that at its centre."""
+    shifts = product((-window.step / 4, window.step / 4), repeat=2)
+    index = np.array(
+        [_index(replace(window, x=window.x + x, y=window.y + y), n) for x, y in shifts]
+    )
+    return np.where(index < 0, pixel_index(window, n), index)
 
 
 def borders(regions: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import label
 from scipy.optimize import brentq
+from scipy.stats import binned_statistic_2d
 
 from cmbexplorer.sphere import healpix, projection
 from cmbexplorer.sphere.projection import Window
@@ -70,3 +71,18 @@ def test_the_outlines_part_the_sky_into_its_faces():
     inside = (projection.pixel_index(window, 1) >= 0) & ~projection.face_outlines(window)
     sizes = np.bincount(label(inside)[0].ravel())[1:]
     assert (sizes > 100).sum() == 13  # the rim cuts the face at l = 180° in two
+
+
+@pytest.mark.parametrize("globe", [None, (300.0, -40.0)])
+@pytest.mark.parametrize("width", [25, 40, 100])
+def test_a_fine_sky_is_averaged_under_each_pixel(globe, width):
+    sky = np.random.default_rng(0).normal(size=12 * 128**2)
+    window = Window(width, width, span=1, globe=globe)
+    x, y = projection.to_plane(*hp.pix2ang(128, np.arange(sky.size), lonlat=True), globe=globe)
+    edges = [np.linspace(-window.span / 2, window.span / 2, width + 1)] * 2
+    seen = np.isfinite(x)
+    exact = binned_statistic_2d(-y[seen], x[seen], sky[seen], bins=edges).statistic
+    picture = projection.project(healpix.to_faces(sky), window)
+    both = np.isfinite(exact + picture)
+    assert picture[both].std() == pytest.approx(exact[both].std(), rel=0.3)
+    assert np.corrcoef(picture[both], exact[both])[0, 1] > 0.6

@@ -19,7 +19,7 @@ EVERY_INTERFACE = ("0.0.0.0", "::")
 
 
 def serve(
-    page: Callable[[], Viewer] | None = None,
+    page: Callable[[], Viewer],
     address: str = LOOPBACK,
     port: int | None = None,
     show: bool = True,
@@ -37,7 +37,6 @@ def serve(
     show
         Whether to open the page in a browser.
     """
-    page = page or __import__("cmbexplorer").Explorer
     loop = asyncio.new_event_loop()
     asyncio.set_event_loop(loop)
     server = make_server(page, address, port=port)

@@ -1,6 +1,7 @@
-"""The maps: what they show, and the conversation with the canvas that draws them."""
+"""The conversation with the canvas that draws the maps."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 from functools import partial
@@ -8,170 +9,142 @@ from typing import Any
 
 import numpy as np
 import param
-from panel.custom import JSComponent
 
 from cmbexplorer import checks
-from cmbexplorer.progress import Frame
 from cmbexplorer.sphere import projection
 from cmbexplorer.sphere.projection import Window
-from cmbexplorer.ui.maps import layers, painting
-from cmbexplorer.ui.maps.layers import Sheet
+from cmbexplorer.ui.hosting.component import Component
+from cmbexplorer.ui.maps import painting, places
+from cmbexplorer.ui.maps.choosing import Chooser
+from cmbexplorer.ui.maps.sheet import Sheet
 from cmbexplorer.ui.state import tabs
 from cmbexplorer.ui.state.current import State
-from cmbexplorer.ui.state.settings import Settings
 from cmbexplorer.ui.widgets import style
 
 MAX_PIXELS = 4_000_000  # of all the maps of one picture, whatever the browser asks for
+FIGURE_WIDTH = 2400  # pixels of a saved figure's map if it has one; several have half as many each
+STICK_SPACING = 15  # CSS pixels
 BRIEFLY = 0.05  # seconds to wait for a picture, so that it goes out with the news of its result
 
 # Painting takes milliseconds, and so does not wait in the queue behind solves.
 _painters = ThreadPoolExecutor(2, "cmbexplorer-paint")
 
+Painted = tuple[dict[str, Any], painting.Scales]
 
-class SkyCanvas(JSComponent):
+
+class SkyCanvas(Component):
     """Draws pictures, and reports the window that the user wants, and where they point."""
 
     picture = param.Dict({}, doc="From `painting.paint`, with a serial number and a caution.")
     stale = param.Boolean(doc="Whether the picture is of settings that have since changed.")
+    idle = param.Boolean(doc="Whether the first run has ended with no maps.")
     globe = param.Boolean()
     marker = param.List(doc="The clicked point of the plane, or nothing.")
+    aim = param.Dict({}, doc="The place to go to, with a serial number; nothing for the whole sky.")
 
-    _esm = style.script("maps/maps.js")
-    _stylesheets = [style.asset("maps/maps.css")]  # noqa: RUF012
+    _esm = (
+        style.script("maps/maps.js") + style.asset("maps/tiles.js") + style.asset("maps/figure.js")
+    )
+    _stylesheets = style.sheets("maps/maps.css")
 
-    def send(self, **message: Any) -> None:
-        """Pass a message to the browser."""
-        self._send_msg(message)
+    def __init__(self, hear: Callable[[dict[str, Any]], None]) -> None:
+        super().__init__(css_classes=["canvas"], margin=0)
+        self._hear = hear
+
+    def receive(self, message: dict[str, Any]) -> None:
+        """Pass on what the browser says."""
+        self._hear(message)
 
 
 class Maps:
-    """Keeps a `SkyCanvas` showing the state's result in the chosen layer."""
+    """Keeps a `SkyCanvas` showing the state's result, as the display says."""
 
     def __init__(self, state: State) -> None:
-        self.state = state
-        self.canvas = SkyCanvas(css_classes=["canvas"], margin=0)
-        self.task = state.task("layer")
-        self._sheets: list[Sheet] = []
-        self._caution = ""
+        self.state, self.canvas, self._chosen = state, SkyCanvas(self._hear), Chooser(state)
+        self.task = self._chosen.task
         self._window: Window | None = None
-        self._request = 0
+        self._density, self._request = 1.0, 0
         self._scales: painting.Scales = {}
-        self._computing: tuple[Any, ...] = ()
-        self._painting: Future[tuple[dict[str, Any], painting.Scales]] | None = None
+        self._painting: Future[Painted] | None = None
         self._outdated = False
 
-        self.canvas.on_msg(lambda event: self._hear(event.data))
-        state.param.watch(self._choose, ["result", "frames"])
+        looks = ["only", "directions", "stretch", "lock", "limits", "graticule", "outlines"]
+        self._chosen.param.watch(self._paint, "sheets")
+        state.display.param.watch(self._paint, looks)
+        state.display.param.watch(self._aim, ["goto", "projection"])
         state.param.watch(self._mark, ["stale", "pixel"])
-        state.param.watch(self._forget, "closed")
-        state.display.param.watch(self._choose, ["layer", "draw", "step"])
-        state.display.param.watch(self._paint, ["stretch", "lock", "graticule", "outlines"])
-        state.display.param.watch(self._mark, "projection")
-        self.task.param.watch(self._take_layer, "status")
-        state.solving.param.watch(self._give_way, "running")
-        self._choose()
-        self._mark()
+        for task in (self.task, state.solving):
+            task.param.watch(self._mark, "running")
+        self._aim()
 
     @property
     def serial(self) -> int:
         """The number of the picture that was sent last; 0 while another is on its way."""
-        return 0 if self._painting or self.task.running else self.canvas.picture.get("serial", 0)
+        is_busy = self._painting or self.task.running or self.state.task("wipe").running
+        return 0 if is_busy else self.canvas.picture.get("serial", 0)
 
     def save_picture(self) -> None:
-        """Have the browser save the maps as a PNG file."""
-        self.canvas.send(save=True)
-
-    def _choose(self, *_: object) -> None:
-        """Find the sheets to show, or start the work that makes them."""
-        state, result = self.state, self.state.result
-        layer, step = state.display.layer, state.display.step
-        if state.frames and layer in ("estimate", "error") and (state.stale or step is not None):
-            self._show_frame(layer, state.frames[min(step or 0, len(state.frames) - 1)])
-        elif result is None:
+        """Have the browser save the maps in view as a PNG file, whatever their size on screen."""
+        sheets, window = self._sheets, self._window
+        if not sheets or window is None:
             return
-        elif reason := layers.obstacle(layer, result):
-            state.notify(f"{reason}, so the maps show the estimate.")
-            state.display.layer = "estimate"
-        elif layer not in layers.SLOW:
-            self._show(layers.sheets_of(layer, result))
-        elif state.solving.running:
-            self._stop_computing()
-        elif self._computing != (wanted := (layer, result, state.display.draw)):
-            self._computing = wanted
-            work = partial(layers.compute, *wanted)
-            self.task.start(work, memory=layers.memory_needed(layer, result))
+        width = FIGURE_WIDTH // min(len(sheets), 2)
+        figure = replace(window, width=width, height=round(width * window.height / window.width))
+        if window.globe:  # which would stand between wide margins
+            figure = replace(figure, width=figure.height, span=window.step * window.height)
+        painted = _painters.submit(self._painter(figure, figure.height / 400))
+        notes = self._notes | ({"caution": "Out of date"} if self.canvas.stale else {})
 
-    def _give_way(self, _: object) -> None:
-        """Let a solve go before a slow layer of the result that it is to replace."""
-        if self.state.display.layer in layers.SLOW:
-            self._choose()
+        def send() -> None:
+            self.canvas.send(figure=painted.result()[0] | notes)
 
-    def _stop_computing(self) -> None:
-        self._computing = ()
-        self.task.cancel()
+        painted.add_done_callback(lambda _: self.state.inbox.post(send))
 
-    def _show_frame(self, layer: str, frame: Frame) -> None:
-        state = self.state
-        if state.stale and not _is_same_problem(state):
-            sheets = layers.source_sheets(state.settings.sources, frame.faces)
-            latest = state.frames[-1].faces
-            sheets = [replace(s, ranged_by=row) for s, row in zip(sheets, latest, strict=True)]
-        else:
-            layer = "estimate" if layers.obstacle(layer, state.result) else layer
-            sheets = layers.sheets_of(layer, state.result, frame.faces)
-        self._show(sheets, f"Iteration {frame.iteration}: not final")
+    @property
+    def _sheets(self) -> list[Sheet]:
+        sheets, names = self._chosen.sheets, self.state.display.only.split(",")
+        return [sheet for sheet in sheets if sheet.name in names] or sheets
 
-    def _take_layer(self, _: object) -> None:
-        if self.task.running or not self._computing:
-            self._mark()
-        elif self.task.status.state == "done":
-            layer, result, _ = self._computing
-            self._show(layers.sheets_of(layer, result, self.task.value))
-        else:
-            if self.task.status.error:
-                self.state.notify(self.task.status.error)
-            self.state.display.layer = "estimate"
+    @property
+    def _notes(self) -> dict[str, Any]:
+        chosen = self._chosen
+        return {"caution": chosen.caution, "sides": chosen.sides, "among": len(chosen.sheets)}
 
-    def _show(self, sheets: list[Sheet], caution: str = "") -> None:
-        """Paint sheets of the result, or of an iterate that `caution` names."""
-        self._stop_computing()
-        if not caution and not self.state.result.converged:
-            caution = "Not converged"
-        self._sheets, self._caution = sheets, caution
-        self._paint()
+    def _painter(self, window: Window, density: float) -> Callable[[], Painted]:
+        display, spacing = self.state.display, min(STICK_SPACING * density, window.height / 8)
+        return partial(
+            painting.paint,
+            self._sheets,
+            window,
+            stretch=display.stretch,
+            locked=dict(self._scales) if display.lock else None,
+            limits=display.limits,
+            graticule=display.graticule,
+            outlines=display.outlines,
+            stick_spacing=max(spacing, 4) if display.directions else None,
+        )
 
     def _paint(self, *_: object) -> None:
         """Paint on another thread, one picture at a time."""
         if self._painting:
             self._outdated = True
         elif self._sheets and self._window:
-            display = self.state.display
-            self._painting = _painters.submit(
-                painting.paint,
-                self._sheets,
-                _affordable(self._window, len(self._sheets)),
-                stretch=display.stretch,
-                locked=dict(self._scales) if display.lock else None,
-                graticule=display.graticule,
-                outlines=display.outlines,
-            )
-            send = partial(self._send, self._sheets, self._caution, self._request)
+            window = _affordable(self._window, len(self._sheets))
+            density = self._density * window.width / self._window.width
+            self._painting = _painters.submit(self._painter(window, density))
+            send = partial(self._send, self._chosen.sheets, self._notes, self._request)
             if wait([self._painting], BRIEFLY).done:
                 send()
             else:
                 self._painting.add_done_callback(lambda _: self.state.inbox.post(send))
 
-    def _send(self, sheets: list[Sheet], caution: str, request: int) -> None:
+    def _send(self, sheets: list[Sheet], notes: dict[str, Any], request: int) -> None:
         painted, self._painting = self._painting, None
-        if painted and sheets is self._sheets:
+        if painted and sheets is self._chosen.sheets:
             picture, scales = painted.result()
             self._scales = self._scales | scales if self.state.display.lock else scales
             serial = self.canvas.picture.get("serial", 0) + 1
-            self.canvas.picture = picture | {
-                "serial": serial,
-                "request": request,
-                "caution": caution,
-            }
+            self.canvas.picture = picture | notes | {"serial": serial, "request": request}
         if self._outdated:
             self._outdated = False
             self._paint()
@@ -185,20 +158,62 @@ class Maps:
         is_behind = bool(state.stale and not state.frames) or self.task.running
         self.canvas.param.update(
             stale=is_behind or (self.canvas.stale and self._painting is not None),
-            globe=state.display.projection == "globe",
+            idle=state.result is None and state.stale and not state.solving.running,
             marker=marker,
         )
 
+    def _aim(self, *_: object) -> None:
+        display, aim = self.state.display, {}
+        try:
+            if display.goto:
+                longitude, latitude, field = places.locate(display.goto)
+                x, y = map(float, projection.to_plane(longitude, latitude))
+                aim = {"x": x, "y": y, "longitude": longitude, "latitude": latitude, "field": field}
+                aim["serial"] = self.canvas.aim.get("serial", 0) + 1
+        except ValueError as error:
+            self.state.notify(str(error))
+            aim = self.canvas.aim
+            with param.discard_events(display):
+                display.goto = ""
+        self.canvas.param.update(aim=aim, globe=display.projection == "globe")
+
     def _hear(self, message: dict[str, Any]) -> None:
+        display = self.state.display
         if "window" in message:
             self.state.inbox.attach()  # an explorer may be made first, and served later
             self._window, self._request = _window_of(message["window"]), message["request"]
+            self._density = checks.number("density", message["window"].get("density", 1), 0.1, 4)
             self._paint()
-            return
+        elif "only" in message:
+            display.only = str(message["only"])
+        elif "home" in message:
+            display.goto = ""
+        elif "limit" in message:
+            self._limit(message["key"], message["end"], message["limit"], message["factor"])
+        else:
+            self._point(*message["point"], clicked=message["clicked"])
+
+    def _limit(self, key: str, end: int, text: str, factor: float) -> None:
+        """Set one end of a colour bar to what was typed in the bar's unit. Nothing frees it."""
+        display = self.state.display
+        ends = list(display.limits.get(key, (None, None)))
+        try:
+            ends[end] = float(text.replace("−", "-")) / factor if text.strip() else None
+        except ValueError:
+            ends[end] = math.nan
+        low, high = ends
+        if ends[end] and not 1e-20 < abs(ends[end]) < 1e20:
+            self.state.notify(f"“{text[:40]}” is no colour limit: type a number, or nothing.")
+        elif low is not None and high is not None and low >= high:
+            self.state.notify("The lower colour limit must be below the upper: change that first.")
+        else:
+            display.limits = display.limits | {key: (low, high)}
+
+    def _point(self, x: float, y: float, *, clicked: bool) -> None:
         globe = self._window.globe if self._window else None
-        longitude, latitude = map(float, projection.to_sky(*message["point"], globe=globe))
+        longitude, latitude = map(float, projection.to_sky(x, y, globe=globe))
         is_on_sky = bool(self._sheets) and not math.isnan(longitude)
-        if not message["clicked"]:
+        if not clicked:
             self.canvas.send(
                 place=f"l = {longitude:.2f}°, b = {latitude:+.2f}°".replace("-", "−"),
                 values=painting.read_out(self._sheets, longitude, latitude) if is_on_sky else [],
@@ -207,17 +222,6 @@ class Maps:
             self.state.pixel = longitude, latitude
             if not self.state.tab:
                 tabs.show(self.state, "Pixel")
-
-    def _forget(self, _: object) -> None:
-        self._sheets, self._computing, self._painting = [], (), None
-
-
-def _is_same_problem(state: State) -> bool:
-    """Whether the last result's truth, mask and colour ranges suit the run that is under way."""
-    if state.obs is None:
-        return False
-    before, now = Settings(**state.solved), state.settings
-    return (before.recipe, before.sources) == (now.recipe, now.sources)
 
 
 def _window_of(asked: dict[str, Any]) -> Window:

@@ -1,75 +1,33 @@
 """Which maps each layer shows, and the work that the slow layers need first."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from cmbexplorer.inference.diagnostics import misfit
 from cmbexplorer.inference.posterior import uncertainty
 from cmbexplorer.inference.result import Result
-from cmbexplorer.progress import Monitor
+from cmbexplorer.progress import UNWATCHED, Monitor
+from cmbexplorer.sky.adaptive import AdaptiveModel, AnyModel
 from cmbexplorer.sky.observation import Observation
-from cmbexplorer.sky.spectra import REFERENCE_FREQUENCY, SOURCES
+from cmbexplorer.sky.spectra import SOURCES
+from cmbexplorer.sphere import harmonics
+from cmbexplorer.ui.maps.sheet import Sheet
 
-SLOW = ("std", "sample", "chi2", "residuals")
+SLOW = ("std", "sample", "chi2", "distrust", "residuals")
+DERIVED = "PEB"  # what takes work to make from Q and U
 _SUFFIXES = {"truth": " truth", "error": " error", "std": " std. dev.", "sample": " sample"}
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """One map on the page.
-
-    Attributes
-    ----------
-    key
-        Sheets with one key share a locked colour range.
-    unit
-        What follows "µK" or "mK"; None for a pure number. Temperatures are held in mK.
-    faces, minus
-        The map is `faces` − `minus`, which is worked out only at the pixels that are drawn.
-    stretched
-        Whether the chosen stretch applies. Otherwise colour is linear.
-    used
-        Positive where there are data. Other pixels are hatched, or left blank if `blank`.
-    truth
-        What to state the rms error against.
-    ranged_by
-        Faces to take the colour range from, in place of `faces`.
-    remark
-        What stands beside the title, if no error does.
-    """
-
-    title: str
-    key: str
-    unit: str | None
-    palette: str
-    faces: np.ndarray
-    minus: np.ndarray | None = None
-    stretched: bool = False
-    used: np.ndarray | None = None
-    blank: bool = False
-    truth: np.ndarray | None = None
-    ranged_by: np.ndarray | None = None
-    remark: str = ""
-
-    def at(self, index: np.ndarray) -> np.ndarray:
-        """Return the map at indices into its flattened faces."""
-        values = self.faces.take(index)
-        if self.minus is not None:
-            values = values - self.minus.take(index)
-        if self.blank and self.used is not None:
-            values = np.where(self.used.take(index) > 0, values, np.nan)
-        return values
 
 
 def obstacle(layer: str, result: Result) -> str | None:
     """Return why a result cannot show a layer, or None if it can."""
-    if layer == "distrust":
-        return "Only the adaptive model distrusts pixels"
     if layer in ("truth", "error"):
         truth = result.obs.truth if result.obs else None
-        if truth is None or not set(result.model.sources) <= set(truth):
+        if truth is None or not set(result.model.sources) & set(truth):
             return "Only a simulated sky has a known truth"
+    elif layer == "distrust" and not isinstance(result.model, AdaptiveModel):
+        return "Only the adaptive model distrusts pixels"
     elif result.obs is None and layer != "estimate" and not (layer == "std" and result.has_std):
         return "This result came without its observation"
     return None
@@ -77,16 +35,25 @@ def obstacle(layer: str, result: Result) -> str | None:
 
 def stokes_of(layer: str, result: Result) -> str:
     """Return the letters of what a layer can show: temperature, and views of the polarisation."""
-    stokes = getattr(result, "stokes", "I")
-    return stokes + ("PEB" if "Q" in stokes and layer != "std" else "")
+    if layer in ("chi2", "distrust"):  # one map serves Q and U together
+        return result.stokes.replace("QU", "P")
+    return result.stokes + (DERIVED if "Q" in result.stokes and layer != "std" else "")
+
+
+def letter_for(wanted: str, layer: str, result: Result) -> str:
+    """Return `wanted`, or else the nearest of `stokes_of` to it."""
+    letters = stokes_of(layer, result)
+    nearest = wanted + ("" if wanted == "I" else "QP") + letters
+    return next(letter for letter in nearest if letter in letters)
 
 
 def memory_needed(layer: str, result: Result) -> float:
-    """Return the bytes that `compute` may add to the process."""
-    if result.obs is None or (layer == "std" and result.has_std):
-        return 0
+    """Return the bytes that `compute` and `sheets_of` may add to the process."""
+    if result.obs is None or layer in ("estimate", "truth", "error"):
+        return result.faces.nbytes
     if layer in ("std", "sample"):
-        return uncertainty.workspace(result.obs, result.model)
+        is_known = layer == "std" and result.has_std
+        return 0 if is_known else uncertainty.workspace(result.obs, result.model)
     return result.obs.faces.nbytes
 
 
@@ -96,60 +63,141 @@ def compute(layer: str, result: Result, seed: int, monitor: Monitor) -> np.ndarr
         return result.estimate_std(monitor=monitor).faces
     if layer == "sample":
         return result.sample(seed, monitor=monitor).faces
+    if layer == "distrust":
+        return misfit.distrust(_observed(result), result.model, monitor=monitor)
     measure = misfit.chi_square if layer == "chi2" else misfit.channel_residuals
     return measure(_observed(result), result.model, result.faces, monitor=monitor)
 
 
-def sheets_of(layer: str, result: Result, computed: np.ndarray | None = None) -> list[Sheet]:
+def sheets_of(
+    layer: str,
+    result: Result,
+    computed: np.ndarray | None = None,
+    letter: str = "I",
+    monitor: Monitor = UNWATCHED,
+) -> list[Sheet]:
     """Return a layer's maps. `computed` is from `compute`, or an iterate in the result's place."""
-    faces = result.faces if computed is None else computed
-    if layer == "chi2":
-        obs = _observed(result)
-        title = f"χ², summed over {len(obs.frequencies)} channels"
-        return [Sheet(title, layer, None, "viridis", faces, used=obs.used, blank=True)]
+    if layer in ("chi2", "distrust"):
+        assert computed is not None
+        return [_trouble(layer, _observed(result), computed, letter)]
     if layer in ("channels", "residuals"):
         obs = _observed(result)
-        return _channels(layer, obs, obs.faces if computed is None else computed)
+        sheets = _channels(layer, obs, obs.faces if computed is None else computed, letter)
+        return in_stokes(sheets, result.stokes, letter, monitor)
 
-    sheets = []
-    known = result.obs.truth if result.obs and not obstacle("truth", result) else None
-    for row, sheet in enumerate(source_sheets(result.model.sources, faces)):
-        truth = known.faces[list(known).index(sheet.key)] if known else None
-        title = sheet.title + _SUFFIXES.get(layer, "")
-        sheet = replace(sheet, title=title, used=result.used, ranged_by=result.faces[row])
-        if layer == "truth" and truth is not None:
-            sheet = replace(sheet, faces=truth, used=None, ranged_by=None)
-        elif layer == "error":
-            sheet = replace(sheet, key=title, palette="difference", minus=truth, stretched=False)
-        elif layer == "std":
-            sheet = replace(sheet, key=title, palette="viridis", stretched=False, ranged_by=None)
+    sheets, known = [], result.truth
+    faces = result.faces if computed is None else computed
+    for sheet in source_sheets(result.model, faces, letter):
+        row = result.model.sources.index(sheet.name)
+        truth = (
+            known.faces[list(known).index(sheet.name)] if known and sheet.name in known else None
+        )
+        suffix = _SUFFIXES.get(layer, "")
+        sheet = replace(
+            sheet, title=sheet.title + suffix, used=result.coverage["I" if letter == "I" else "QU"]
+        )
+        if computed is not None and layer in ("estimate", "error"):
+            sheet = replace(sheet, ranged_by=result.faces[row])
+        if layer == "std":
             error = list(result.std_error.values())[row]
-            sheet = replace(sheet, remark=f"sampled, to {error:.1%}" if error else "exact")
-        else:
+            remark = f"sampled, to {error:.1%}" if error else "exact"
+            sheet = replace(sheet, key=sheet.key + suffix, palette="viridis", remark=remark)
+            sheet = replace(sheet, stretched=isinstance(result.model, AdaptiveModel))
+        elif layer in ("estimate", "sample"):
             sheet = replace(sheet, truth=truth)
+        elif truth is None:
+            continue
+        elif layer == "truth":
+            sheet = replace(sheet, faces=truth, used=None)
+        else:
+            sheet = replace(sheet, key=sheet.key + suffix, palette="difference", minus=truth)
+            sheet = replace(sheet, stretched=False)
         sheets.append(sheet)
-    return sheets
+    return in_stokes(sheets, result.stokes, letter, monitor)
 
 
-def source_sheets(sources: tuple[str, ...], faces: np.ndarray) -> list[Sheet]:
-    """Return (sources, 12, n, n) faces as sheets that know of no truth and no mask."""
-    antenna = f"_RJ at {REFERENCE_FREQUENCY:g} GHz"
+def source_sheets(model: AnyModel, faces: np.ndarray, letter: str) -> list[Sheet]:
+    """Return the sources that are seen in `letter`, as sheets that know of no truth and no mask."""
+    seen = model.of_field("I" if letter == "I" else "QU").sources
     return [
-        Sheet(SOURCES[name].label, name, "_CMB", "diverging", source)
+        Sheet(name, SOURCES[name].label, name, "_CMB", "diverging", source)
         if name == "cmb"
-        else Sheet(SOURCES[name].label, name, antenna, "inferno", source, stretched=True)
-        for name, source in zip(sources, faces, strict=True)
+        else Sheet(
+            name, SOURCES[name].label, *naming(name, model), "inferno", source, stretched=True
+        )
+        for name, source in zip(model.sources, faces, strict=True)
+        if name in seen
     ]
 
 
-def _channels(layer: str, obs: Observation, faces: np.ndarray) -> list[Sheet]:
-    is_data = layer == "channels"
+def naming(source: str, model: AnyModel) -> tuple[str, str]:
+    """Return the key and the unit of a foreground's map."""
+    if source == "co":
+        return source, "_RJ km/s"
+    return f"{source} {model.pivot(source):g}", f"_RJ at {model.pivot(source):g} GHz"
+
+
+def in_stokes(
+    sheets: list[Sheet], stokes: str, letter: str, monitor: Monitor = UNWATCHED
+) -> list[Sheet]:
+    """Turn sheets whose arrays hold all of `stokes` into sheets of one letter."""
+    if stokes == "I":
+        return sheets
+
+    def part(faces: np.ndarray, letter: str) -> np.ndarray:
+        if letter in stokes:
+            return faces[stokes.index(letter)]
+        if letter == "P":
+            return np.hypot(*faces[-2:], dtype=np.float32)
+        return harmonics.e_and_b(faces[-2:], monitor=monitor)["EB".index(letter)]
+
+    def single(sheet: Sheet, letter: str) -> Sheet:
+        arrays = {name: getattr(sheet, name) for name in ("faces", "minus", "truth", "ranged_by")}
+        parts: Any = {name: part(each, letter) for name, each in arrays.items() if each is not None}
+        return replace(sheet, **parts, title=f"{sheet.title}, {letter}")
+
+    shown = []
+    for sheet in sheets:
+        if letter in DERIVED:
+            monitor.stage(f"Making maps of {letter}", len(shown) / len(sheets))
+        one = single(sheet, letter)
+        if sheet.palette != "viridis":  # a standard deviation has no direction
+            one = replace(one, polarisation=(single(sheet, "Q"), single(sheet, "U")))
+        if letter != "I":
+            one = replace(one, key=f"{sheet.key} {letter}", palette=_palette(sheet, letter))
+        shown.append(one)
+    return shown
+
+
+def _palette(sheet: Sheet, letter: str) -> str:
+    if letter == "P" and sheet.minus is None:
+        return "inferno"
+    return "diverging" if sheet.palette == "inferno" else sheet.palette
+
+
+def _trouble(layer: str, obs: Observation, faces: np.ndarray, letter: str) -> Sheet:
+    row = 0 if letter == "I" else -1
+    field = obs.fields[row]
+    if layer == "chi2":
+        usual = len(field.frequencies)
+        title, remark = f"χ², summed over {usual} channels", f"noise alone gives {usual} or less"
+    else:
+        usual, title, remark = 1, "Distrust", "how many times the CMB’s noise grew"
+    title += "" if obs.stokes == "I" else ", I" if letter == "I" else ", mean of Q and U"
+    faces = faces[row] if faces.ndim > 3 else faces
+    sheet = Sheet(layer, title, f"{layer} {letter}", None, "viridis", faces, remark=remark)
+    return replace(sheet, stretched=True, usual=usual, used=field.used, blank=True)
+
+
+def _channels(layer: str, obs: Observation, faces: np.ndarray, letter: str) -> list[Sheet]:
+    is_data, field = layer == "channels", obs.fields[0 if letter == "I" else -1]
+    rows = range(len(faces)) if letter == "I" else np.flatnonzero(obs.polarised).tolist()
     sheets = []
-    for row, frequency in enumerate(obs.frequencies):
-        title = f"{frequency:.4g} GHz" + ("" if is_data else " residual")
+    for place, row in enumerate(rows):
+        title = f"{obs.frequencies[row]:.4g} GHz" + ("" if is_data else " residual")
         palette = "diverging" if is_data else "difference"
-        used = None if obs.weights is None else obs.weights[row % len(obs.weights)]
-        sheet = Sheet(title, f"{row} {title}", "_CMB", palette, faces[row])
+        used = None if field.weights is None else field.weights[place % len(field.weights)]
+        sheet = Sheet(f"channel-{row + 1}", title, f"{row} {title}", "_CMB", palette, faces[row])
         sheets.append(replace(sheet, stretched=is_data, used=used, blank=True))
     return sheets
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from cmbexplorer.sphere import healpix, projection
 from cmbexplorer.sphere.projection import Window
-from cmbexplorer.ui.maps import colours
+from cmbexplorer.ui.maps import colours, directions
 from cmbexplorer.ui.maps.colours import Scale
-from cmbexplorer.ui.maps.layers import Sheet
+from cmbexplorer.ui.maps.sheet import Sheet
 
 SURVEYED = 50_000  # about how many pixels of a map decide its colour range and its rms
 HATCH_SPACING = 7  # picture pixels
@@ -24,44 +24,54 @@ def paint(
     *,
     stretch: str = "asinh",
     locked: Mapping[tuple[str, str], Scale] | None = None,
+    limits: Mapping[str, tuple[float | None, float | None]] | None = None,
     graticule: bool = False,
     outlines: bool = False,
+    stick_spacing: float | None = None,
 ) -> tuple[dict[str, Any], Scales]:
-    """Return the picture of some sheets of one level, and the colour scales that it uses.
+    """Return the picture of some sheets, and the colour scales that it uses but for `limits`.
 
-    The work grows with the window, and not with the level.
+    `stick_spacing`, in picture pixels, asks for the polarisation's directions.
     """
-    index = projection.pixel_index(window, sheets[0].faces.shape[-1])
-    marks = {colours.OFF_SKY: index < 0}
+    lines = {}
     if graticule:
-        marks[colours.GRATICULE] = projection.graticule(window)
+        lines[colours.GRATICULE] = projection.graticule(window)
     if outlines:
-        marks[colours.OUTLINE] = projection.face_outlines(window)
-    pixels = sheets[0].faces.size
-    survey = np.arange(0, pixels, pixels // SURVEYED | 1)  # an odd step favours no column
+        lines[colours.OUTLINE] = projection.face_outlines(window)
+
+    def image(sheet: Sheet, scale: Scale) -> dict[str, Any]:
+        shades = _shades(sheet, scale, window)
+        for mark, where in lines.items():
+            shades[where] = mark
+        drawn = {"shades": shades.tobytes()}
+        if stick_spacing and sheet.polarisation:
+            q, u = sheet.polarisation
+            drawn["sticks"] = directions.sticks(q, u, window, stick_spacing).tobytes()
+        return drawn
 
     maps, scales = [], {}
     for sheet in sheets:
         key = sheet.key, stretch if sheet.stretched else "linear"
-        ranged = sheet if sheet.ranged_by is None else replace(sheet, faces=sheet.ranged_by)
-        scale = (locked or {}).get(key) or colours.fit_scale(
-            ranged.at(survey), sheet.palette, key[1]
-        )
-        scales[key] = scale
-        shades = scale.shades(sheet.at(index))
-        if sheet.used is not None and not sheet.blank:
-            shades[_hatching(sheet.used, index)] = colours.HATCH
-        for mark, where in marks.items():
-            shades[where] = mark
+        scale = scales[key] = (locked or {}).get(key) or _fit(sheet, key[1])
+        typed = (limits or {}).get(sheet.key, (None, None))
+        scale = scale.between(*typed)
         factor, unit = _unit(sheet, max(-scale.low, scale.high))
+        drawn = image(sheet, scale)
+        is_off_bar = scale.marks_negative and scale.low >= 0
         maps.append(
             {
+                "name": sheet.name,
+                "key": sheet.key,
                 "title": sheet.title,
-                "remark": _remark(sheet, survey),
+                "remark": _remark(sheet),
                 "unit": unit,
-                "ticks": [[at, _figure(value * factor)] for at, value in scale.ticks()],
-                "palette": colours.palette_bytes(sheet.palette),
-                "shades": shades.tobytes(),
+                "factor": factor,
+                "ticks": [[at, _figure(value * factor, 4)] for at, value in scale.ticks()],
+                "typed": [end is not None for end in typed],
+                "negative": is_off_bar and colours.NEGATIVE in drawn["shades"],
+                "palette": colours.palette_bytes(sheet.palette, scale),
+                "other": sheet.other and image(sheet.other, scale),
+                **drawn,
             }
         )
     labels = _graticule_labels(window) if graticule else []
@@ -69,17 +79,40 @@ def paint(
 
 
 def read_out(sheets: list[Sheet], longitude: float, latitude: float) -> list[str]:
-    """Return each sheet's exact value in one direction, as text."""
-    index = healpix.face_index(
-        sheets[0].faces.shape[-1], np.array([longitude]), np.array([latitude])
-    )
-    texts = []
-    for sheet in sheets:
+    """Return each sheet's exact value in one direction, as text: in a wipe, both runs'."""
+
+    def text(sheet: Sheet) -> str:
+        index = healpix.face_index(sheet.side, np.array([longitude]), np.array([latitude]))
         value = float(sheet.at(index)[0])
         text = "no data" if np.isnan(value) else _quantity(sheet, value, 4)
         is_masked = sheet.used is not None and not sheet.used.take(index)[0]
-        texts.append(f"{text}, masked" if is_masked else text)
-    return texts
+        return f"{text}, masked" if is_masked else text
+
+    return [" | ".join(text(each) for each in (sheet.other, sheet) if each) for sheet in sheets]
+
+
+def _shades(sheet: Sheet, scale: Scale, window: Window) -> np.ndarray:
+    index = projection.pixel_index(window, sheet.side)
+    if sheet.faces.size < index.size and not projection.is_averaged(window, sheet.side):
+        # The sky has the fewer pixels to colour. The index of what is off it is −1.
+        shades = np.append(scale.shades(sheet.whole()), np.uint8(colours.OFF_SKY)).take(index)
+    else:
+        shades = scale.shades(sheet.picture(window))
+        shades[index < 0] = colours.OFF_SKY
+    if sheet.used is not None and not sheet.blank:
+        shades[_hatching(sheet.used, index) & (index >= 0)] = colours.HATCH
+    return shades
+
+
+def _fit(sheet: Sheet, stretch: str) -> Scale:
+    ranged = sheet if sheet.ranged_by is None else replace(sheet, faces=sheet.ranged_by)
+    values = [each.at(_survey(each)) for each in (ranged, sheet.other) if each]
+    return colours.fit_scale(np.hstack(values), sheet.palette, stretch, sheet.usual)
+
+
+def _survey(sheet: Sheet) -> np.ndarray:
+    pixels = sheet.faces.size
+    return np.arange(0, pixels, pixels // SURVEYED | 1)  # an odd step favours no column
 
 
 def _hatching(used: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -89,17 +122,21 @@ def _hatching(used: np.ndarray, index: np.ndarray) -> np.ndarray:
     return stripes | projection.borders(np.where(index < 0, -1, masked))
 
 
-def _remark(sheet: Sheet, survey: np.ndarray) -> str:
+def _remark(sheet: Sheet) -> str:
     if sheet.truth is None and sheet.minus is None:
         return sheet.remark
+    sizes = " | ".join(_rms_error(each) for each in (sheet.other, sheet) if each)
+    relation = "" if len(_survey(sheet)) == sheet.faces.size else "≈ "
+    return f"{'' if sheet.used is None else 'unmasked '}rms error {relation}{sizes}"
+
+
+def _rms_error(sheet: Sheet) -> str:
+    survey = _survey(sheet)
     errors = (sheet if sheet.truth is None else replace(sheet, minus=sheet.truth)).at(survey)
-    counted = np.isfinite(errors) & (sheet.used is None or sheet.used.take(survey) > 0)
-    errors = errors[counted]
-    if not errors.size:
-        return ""
-    relation = "" if len(survey) == sheet.faces.size else "≈ "
-    size = _quantity(sheet, float(np.sqrt(np.mean(errors**2))), 2)
-    return f"{'' if sheet.used is None else 'unmasked '}rms error {relation}{size}"
+    errors = errors[np.isfinite(errors) & (sheet.used is None or sheet.used.take(survey) > 0)]
+    if not errors.size or (sheet.truth is None and sheet.minus is None):
+        return "unknown"
+    return _quantity(sheet, float(np.sqrt(np.mean(errors**2))), 2)
 
 
 def _unit(sheet: Sheet, size: float) -> tuple[float, str]:

@@ -1,59 +1,45 @@
 """Watch the maps converge, and step through the iterations afterwards."""
 
-import panel as pn
-from bokeh.models import CustomJSTickFormatter
-from panel.viewable import Viewer
+from typing import Any
+
+import param
 from param.parameterized import Event
 
+from cmbexplorer.ui.hosting.component import Component
 from cmbexplorer.ui.state.current import State
-from cmbexplorer.ui.widgets import inputs, style
+from cmbexplorer.ui.widgets import style
 
 FRAME_SECONDS = 0.25  # most solves are over too soon to be watched at their own pace
-_HELP = "Steps through the kept iterations, the first 16 and then ever fewer: try the cg solver."
 
 
-class Stepper(Viewer):
+class Stepper(Component):
     """Plays a watched run's frames as they come, and lets the user take over."""
 
+    iterations = param.List(doc="The iteration of each frame.")
+    at = param.Integer(doc="The index of the frame on show.")
+
+    _esm = style.script("maps/stepper.js")
+    _stylesheets = style.sheets("maps/stepper.css")
+
     def __init__(self, state: State) -> None:
-        super().__init__()
+        super().__init__(css_classes=["stepper"], margin=0, visible=state.settings.watch)
         self.state = state
-        self._playing = self._ticking = self._showing = False
-        self._label = CustomJSTickFormatter(args={"texts": []}, code="return texts[tick] ?? '';")
-        self._slider = pn.widgets.IntSlider(label="Iteration", end=1, format=self._label)
-        self._slider.param.watch(self._take_slider, "value")
-        actions = {
-            "Back": lambda _: self._go_to(self._at - 1),
-            "Forward": lambda _: self._go_to(self._at + 1),
-            "Replay": lambda _: self._play(),
-        }
-        buttons = [pn.widgets.Button(label=k, on_click=do, margin=0) for k, do in actions.items()]
-        self._layout = style.box("stepper", *buttons, inputs.helped(self._slider, _HELP))
-        inputs.follow(state.settings, "watch", lambda on: self._layout.param.update(visible=on))
+        self._playing = self._ticking = False
+        state.settings.param.watch(lambda event: self.param.update(visible=event.new), "watch")
         state.param.watch(self._take_frames, "frames")
         state.display.param.watch(self._show, "step")
 
-    def __panel__(self) -> pn.Column:
-        return self._layout
-
-    @property
-    def _at(self) -> int:
-        step = self.state.display.step
-        return max(len(self.state.frames) - 1, 0) if step is None else step
-
-    def _take_slider(self, event: Event) -> None:
-        if not self._showing:
-            self._go_to(event.new)
+    def receive(self, message: dict[str, Any]) -> None:
+        """Go back, forward or to a frame, or play them all again."""
+        if (go := message["go"]) == "replay":
+            self._play()
+        else:
+            self._go_to({"back": self.at - 1, "forward": self.at + 1}.get(go, go))
 
     def _take_frames(self, event: Event) -> None:
-        frames = self.state.frames
-        if not frames:
+        if not self.state.frames:
             self._playing, self.state.display.step = False, None
-            return
-        texts = [f"{frame.iteration} of {frames[-1].iteration}" for frame in frames]
-        self._label.args = {"texts": texts}
-        self._slider.end = max(len(frames) - 1, 1)
-        if not event.old:
+        elif not event.old:
             self._play()
         self._show()
 
@@ -70,8 +56,8 @@ class Stepper(Viewer):
     def _tick(self) -> None:
         self._ticking = False
         if self._playing:
-            self._go_to(self._at + 1)
-            self._playing = self.state.solving.running or self._at < len(self.state.frames) - 1
+            self._go_to(self.at + 1)
+            self._playing = self.state.solving.running or self.at < len(self.state.frames) - 1
         if self._playing:
             self._wait()
 
@@ -82,6 +68,7 @@ class Stepper(Viewer):
         self.state.display.step = None if is_final or last < 0 else min(max(step, 0), last)
 
     def _show(self, *_: object) -> None:
-        self._showing = True
-        self._slider.value = self._at
-        self._showing = False
+        iterations, step = [frame.iteration for frame in self.state.frames], self.state.display.step
+        self.param.update(
+            iterations=iterations, at=max(len(iterations) - 1, 0) if step is None else step
+        )

@@ -1,22 +1,24 @@
 // The choices above the maps. The server says which there are, and which are on offer.
 
-function add(tag, parent, properties) {
-  return Object.assign(parent.appendChild(document.createElement(tag)), properties);
-}
+const add = (tag, parent, properties) => parent.appendChild(make(tag, properties));
 
 export function render({ model, el }) {
   const bar = add("div", el, { className: "bar" });
   const updates = [];
   const send = (name, value) => model.send_msg({ name, value });
-  const isOffered = (name, value) => model.offered[name]?.includes(value) ?? true;
   const named = (name) => ({ ariaLabel: model.controls[name].label, title: model.controls[name].help });
+
+  // Fills a list or a group with the options that are on offer, if those have changed.
+  function offer(name, parent, makeOption) {
+    const options = model.controls[name].options.filter(([value]) => model.offered[name]?.includes(value) ?? true);
+    if (options.map(([, text]) => text).join("") === parent.textContent) return;
+    parent.replaceChildren(...options.map(([value, text]) => makeOption(text, value)));
+  }
 
   function list(name, parent) {
     const select = add("select", parent, { ...named(name), onchange: () => send(name, select.value) });
     updates.push(() => {
-      const options = model.controls[name].options.filter(([value]) => isOffered(name, value));
-      const wanted = options.map(([value, text]) => new Option(text, value));
-      if (wanted.map(({ text }) => text).join("") !== select.textContent) select.replaceChildren(...wanted);
+      offer(name, select, (text, value) => new Option(text, value));
       select.value = model.chosen[name];
     });
     return select;
@@ -25,13 +27,10 @@ export function render({ model, el }) {
   // Buttons side by side, and for a narrow screen the same as a list.
   function segments(name, parent) {
     const group = add("div", parent, { className: "segments", role: "group", ...named(name) });
-    for (const [value, textContent] of model.controls[name].options) {
-      const button = add("button", group, { textContent, onclick: () => send(name, value) });
-      updates.push(() => {
-        button.hidden = !isOffered(name, value);
-        button.ariaPressed = model.chosen[name] === value;
-      });
-    }
+    updates.push(() => {
+      offer(name, group, (textContent, value) => make("button", { textContent, value, onclick: () => send(name, value) }));
+      for (const button of group.children) button.ariaPressed = model.chosen[name] === button.value;
+    });
     list(name, parent).className = "narrow";
   }
 
@@ -43,7 +42,7 @@ export function render({ model, el }) {
   }
 
   function place(name, parent) {
-    const input = add("input", parent, { ...named(name), placeholder: "Go to: name or l, b", enterKeyHint: "go" });
+    const input = add("input", parent, { ...named(name), type: "text", placeholder: "Go to: name or l, b" });
     const places = add("datalist", parent, { id: "places" });
     places.append(...model.controls[name].options.map(([value]) => new Option(value)));
     input.setAttribute("list", places.id);
@@ -54,7 +53,7 @@ export function render({ model, el }) {
   }
 
   segments("layer", bar);
-  const draw = add("button", bar, { textContent: "Draw again", onclick: () => send("draw") });
+  const draw = add("button", bar, { textContent: "Draw again", onclick: () => send("draw", null) });
   draw.title = "Draws another sky that the data and the model allow.";
   const polarisation = add("div", bar, { className: "polarisation" });
   segments("stokes", polarisation);
@@ -62,7 +61,7 @@ export function render({ model, el }) {
 
   const tools = add("div", bar, { className: "tools" });
   const wide = add("div", tools, { className: "wide" });
-  const menu = add("div", el, { className: "menu", popover: "auto" });
+  const menu = add("div", el, { className: "sheet", popover: "auto" });
   const more = add("button", tools, { textContent: "Map options", popoverTargetElement: menu });
   const roving = add("div", wide, { className: "roving" });
   place("goto", roving);
@@ -87,7 +86,7 @@ export function render({ model, el }) {
   function show() {
     for (const update of updates) update();
     draw.hidden = model.chosen.layer !== "sample";
-    polarisation.hidden = !model.offered.stokes.includes("Q");
+    polarisation.hidden = !model.offered.stokes.some((letter) => letter !== "I");
   }
   model.on(["chosen", "offered"], show);
   show();

@@ -38,7 +38,7 @@ class Toolbar(Component):
     offered = param.Dict({}, doc="The layers and the Stokes letters that the result has.")
 
     _esm = style.script("maps/toolbar.js")
-    _stylesheets = [style.asset("maps/toolbar.css")]  # noqa: RUF012
+    _stylesheets = style.sheets("maps/toolbar.css")
 
     def __init__(self, state: State) -> None:
         super().__init__(css_classes=["toolbar"], margin=0)
@@ -49,11 +49,12 @@ class Toolbar(Component):
 
     def _show(self, *_: object) -> None:
         display, result = self._state.display, self._state.result
+        chosen = {name: getattr(display, name) for name in _NAMES}
         offered = {"layer": [display.layer], "stokes": []}
         if result is not None:
             offered["layer"] = [name for name in LAYERS if not layers.obstacle(name, result)]
             offered["stokes"] = [*layers.stokes_of(display.layer, result)]
-        chosen = {name: getattr(display, name) for name in _NAMES}
+            chosen["stokes"] = layers.letter_for(display.stokes, display.layer, result)
         self.param.update(chosen=chosen, offered=offered)
 
     def receive(self, message: dict[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """The explorer in a notebook, in real JupyterLab."""
 
 import os
+import re
 import secrets
 import sys
 
@@ -10,6 +11,7 @@ from nbformat.v4 import new_code_cell, new_notebook
 from playwright.sync_api import expect
 
 from cmbexplorer.bench.browser import server_process
+from cmbexplorer.ui.state.tabs import TABS
 from tests.ui.support import ENDLESS, Browsed
 
 CELLS = [
@@ -39,7 +41,7 @@ def notebook_url(tmp_path):
         yield f"{address}/doc/tree/test.ipynb?token={token}"
 
 
-def test_the_explorer_works_in_a_notebook(new_page, notebook_url):
+def test_the_explorer_works_in_a_notebook(capfd, new_page, notebook_url):
     page = new_page(1600, 1400)
     app = Browsed(page)
     page.goto(notebook_url)
@@ -55,12 +57,17 @@ def test_the_explorer_works_in_a_notebook(new_page, notebook_url):
     app.until(lambda: len(set(app.pictures())) == 4)
 
     before = app.pictures()
-    app.drag("φ CMB", 1)
+    app.drag("φ", 1)
     app.until(lambda: not set(before) & set(app.pictures()))
     page.get_by_label("Solver").first.select_option("multigrid")
     expect(app.status).to_contain_text("Converged multigrid")
-    app.press("Spectra")
-    expect(page.locator(".figure:visible")).to_have_count(2)
+    for title in TABS:
+        app.press(title)
+        expect(page.get_by_role("button", name=title, exact=True)).to_have_attribute(
+            "aria-expanded", "true"
+        )
+        if title in ("Spectra", "Methods"):
+            expect(page.locator(".figure:visible").nth(1)).to_be_visible()
     run(1)
     expect(page.get_by_text("Python sees multigrid 100000000.0")).to_be_visible()
 
@@ -73,4 +80,7 @@ def test_the_explorer_works_in_a_notebook(new_page, notebook_url):
 
     run(3)
     expect(page.locator(".jp-CodeCell").nth(3).locator("canvas").first).to_be_visible()
+    expect(page.locator("[data-mime-type$=stderr], [data-mime-type$=error]")).to_have_count(0)
+    printed = [*page.locator(".jp-OutputArea-output").all_inner_texts(), capfd.readouterr().err]
+    assert not [text for text in printed if re.search(r"Traceback|[a-z]Error\b|Warning:", text)]
     page.close()

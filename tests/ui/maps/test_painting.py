@@ -6,11 +6,13 @@ from hypothesis import strategies as st
 
 import cmbexplorer as cx
 from cmbexplorer.progress import UNWATCHED
+from cmbexplorer.sky.spectra import antenna_to_thermodynamic
 from cmbexplorer.sphere import projection
+from cmbexplorer.sphere.healpix import from_faces
 from cmbexplorer.sphere.projection import Window
-from cmbexplorer.ui.maps import colours, layers, painting
+from cmbexplorer.ui.maps import colours, layers, painting, places, wipe
 from cmbexplorer.ui.maps.colours import Scale
-from cmbexplorer.ui.maps.layers import Sheet
+from cmbexplorer.ui.maps.sheet import Sheet
 from cmbexplorer.ui.state.display import LAYERS, Display
 
 WINDOW = Window(240, 120)
@@ -18,7 +20,7 @@ WINDOW = Window(240, 120)
 
 @pytest.fixture(scope="module")
 def result():
-    return cx.separate(cx.simulate(4).masked(galactic_cut=15), cx.Model(kappa_d=1.55))
+    return cx.separate(cx.simulate(4).masked(galactic_cut=15), cx.Model(phi=10))
 
 
 def shades_of(picture, row=0):
@@ -58,6 +60,7 @@ def test_a_colour_stands_for_the_value_on_its_bar(result):
         low, high = (float(ticks[end][1].replace("−", "-")) for end in (0, -1))
         values = np.clip(1e3 * projection.project(sheet.faces, WINDOW), low, high)
         shades, on_sky = shades_of(picture, row), ~np.isnan(values)
+        shades = np.where(shades == colours.NEGATIVE, 0, shades)
         assert picture["maps"][row]["unit"].startswith("µK")
         assert ((shades == colours.OFF_SKY) == ~on_sky).all()
         step = (high - low) / (colours.SHADES - 1)
@@ -83,7 +86,7 @@ def test_masked_pixels_are_hatched_on_sources_and_blank_on_data(result):
 
 def test_locked_colours_show_a_change_that_would_be_rescaled_away():
     faces = cx.simulate(3).truth.faces[0]
-    once, tenfold = ([Sheet("CMB", "cmb", "", "diverging", k * faces)] for k in (1, 10))
+    once, tenfold = ([Sheet("cmb", "CMB", "cmb", "", "diverging", k * faces)] for k in (1, 10))
     first, scales = painting.paint(once, WINDOW)
     free, locked = (
         painting.paint(tenfold, WINDOW)[0],
@@ -96,7 +99,7 @@ def test_locked_colours_show_a_change_that_would_be_rescaled_away():
 
 def test_zooming_reaches_single_pixels_of_level_10_at_the_same_size():
     faces = np.random.default_rng(0).random((12, 1024, 1024), np.float32)
-    sheets = [Sheet("", "", "", "viridis", faces)]
+    sheets = [Sheet("", "", "", "", "viridis", faces)]
     whole, close = (painting.paint(sheets, Window(span=span))[0] for span in (4, 4 / 600))
     assert len(whole["maps"][0]["shades"]) == len(close["maps"][0]["shades"]) == 720 * 360
     index = projection.pixel_index(Window(span=4 / 600), 1024)
@@ -114,11 +117,12 @@ def test_any_map_gets_a_scale_that_keeps_its_order(values, palette, stretch):
     values = np.sort(np.array(values, np.float32))
     scale = colours.fit_scale(values, palette, stretch)
     shades, known = scale.shades(values).astype(int), ~np.isnan(values)
+    shades[shades == colours.NEGATIVE] = -1
     assert scale.low < scale.high
     assert (shades[~known] == colours.MISSING).all()
     assert (shades[known] < colours.SHADES).all()
     assert (np.diff(shades[known]) >= 0).all()
-    assert len(colours.palette_bytes(palette)) == 4 * 256
+    assert len(colours.palette_bytes(palette, scale)) == 4 * 256
 
 
 def test_the_asinh_stretch_is_asinh():
@@ -144,3 +148,115 @@ def test_a_stretched_colour_is_within_a_shade_of_its_value(scale):
     along = stretch(np.clip(values[:-1], scale.low, scale.high))
     expected = np.interp(along, stretch(np.array([scale.low, scale.high])), [0, colours.SHADES - 1])
     np.testing.assert_allclose(scale.shades(values), [*expected, colours.MISSING], atol=1)
+
+
+def colours_of(values, palette, stretch, usual=None):
+    scale = colours.fit_scale(values, palette, stretch, usual)
+    table = np.frombuffer(colours.palette_bytes(palette, scale), np.uint8).reshape(-1, 4)
+    return scale, table[scale.shades(values), :3].astype(int)
+
+
+@pytest.mark.parametrize("stretch", Display.param.stretch.objects)
+@pytest.mark.parametrize("count", [1, 300])
+def test_a_negative_foreground_has_a_hue_that_no_positive_one_has(stretch, count):
+    values = np.append(np.full(count, -30.0), np.geomspace(0.01, 100, 5000))
+    red, green, blue = colours_of(values, "inferno", stretch)[1].T
+    is_cyan = (green > red + 40) & (blue > red + 40)
+    np.testing.assert_array_equal(is_cyan, values < 0)
+
+
+@pytest.mark.parametrize("stretch", Display.param.stretch.objects)
+def test_a_bad_chi_square_does_not_look_good_beside_a_terrible_one(stretch):
+    values = np.concatenate([[6, 3600], np.full(900, 6.0), np.full(100, 6e8)])
+    scale, _ = colours_of(values, "viridis", stretch, usual=6)
+    good, bad = scale.position(values[:2])
+    assert good < 0.1
+    assert bad > 0.3
+
+
+@pytest.mark.parametrize(
+    ("scale", "typed", "ends"),
+    [
+        (Scale(-2, 2), (None, 5), (-5, 5)),
+        (Scale(-2, 2), (-1, None), (-1, 1)),
+        (Scale(-2, 2), (1, None), (1, 2)),
+        (Scale(0, 2, "asinh"), (3, None), (3, 6)),
+        (Scale(0, 2, "asinh"), (None, 0), (-1e-3, 0)),
+        (Scale(0.1, 2, "log"), (-1, None), (-1, 2)),
+        (Scale(0, 200, "asinh"), (100, 101), (100, 101)),
+    ],
+)
+def test_typed_limits_give_a_bar_with_all_its_colours(scale, typed, ends):
+    scale = scale.between(*typed)
+    assert (scale.low, scale.high) == ends
+    assert len(np.unique(scale.shades(np.linspace(*ends, 5000)))) > 200
+
+
+def test_zoomed_out_a_sheet_is_the_mean_of_the_data_under_each_pixel():
+    faces = np.random.default_rng(0).normal(5, 1, (12, 256, 256))
+    used = np.indices(faces.shape).sum(axis=0) % 2
+    sheet = Sheet("", "", "", "", "viridis", faces * used, used=used, blank=True)
+    picture = sheet.picture(WINDOW)[projection.pixel_index(WINDOW, 256) >= 0]
+    assert picture.mean() == pytest.approx(5, abs=0.01)
+    assert picture.std() == pytest.approx(np.sqrt(picture.size / used.sum()), rel=0.25)
+
+
+@pytest.fixture(scope="module")
+def polarised():
+    obs = cx.simulate(3, instrument="litebird", stokes="IQU").masked(galactic_cut=10)
+    return cx.separate(obs, cx.AdaptiveModel(sources=("cmb", "synchrotron", "dust", "free-free")))
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_each_layer_of_a_polarised_sky_paints_in_each_letter(polarised, layer):
+    computed = layers.compute(layer, polarised, 0, UNWATCHED) if layer in layers.SLOW else None
+    pictures = set()
+    for letter in (letters := layers.stokes_of(layer, polarised)):
+        sheets = layers.sheets_of(layer, polarised, computed, letter)
+        picture, _ = painting.paint(sheets, WINDOW, stick_spacing=10)
+        assert ("sticks" in picture["maps"][0]) == ("E" in letters)
+        pictures.add(picture["maps"][0]["shades"])
+    assert len(pictures) >= len(letters) - (layer == "std")  # which Q and U may share
+
+
+def test_the_letters_are_the_results_stokes_parameters(polarised):
+    i, q, u = polarised.maps["dust"][:, hp.ang2pix(8, 200, 50, lonlat=True)]
+    for letter, value in {"I": i, "Q": q, "U": u, "P": np.hypot(q, u)}.items():
+        sheets = layers.sheets_of("estimate", polarised, letter=letter)
+        assert len(sheets) == (4 if letter == "I" else 3)
+        assert (sheets[2].title, sheets[2].unit) == (f"Dust, {letter}", "_RJ at 353 GHz")
+        number = painting.read_out(sheets, 200, 50)[2].replace("−", "-").split()[0]
+        assert float(number) == pytest.approx(1e3 * value, rel=1e-3)
+    e, b = (layers.sheets_of("truth", polarised, letter=letter)[0].faces for letter in "EB")
+    assert b.std() < 0.5 * e.std()
+
+
+def test_a_wipe_compares_two_models_at_one_frequency():
+    obs = cx.simulate(2)
+    paper, adaptive = cx.separate(obs), cx.separate(obs, cx.AdaptiveModel())
+    to_antenna = 1 / antenna_to_thermodynamic(353.0)
+    for ours, theirs in ((paper, adaptive), (adaptive, paper)):
+        sheets = [layers.sheets_of("estimate", result) for result in (ours, theirs)]
+        dust = wipe.paired(sheets[0], ours.model, sheets[1], theirs.model)[2]
+        assert dust.unit == dust.other.unit == "_RJ at 353 GHz"
+        shown = (dust if ours is paper else dust.other).whole().reshape(12, 4, 4)
+        np.testing.assert_allclose(from_faces(shown), to_antenna * paper.emission("dust", 353))
+        shown = (dust.other if ours is paper else dust).whole()
+        np.testing.assert_array_equal(shown, adaptive.faces[2].ravel())
+
+
+@pytest.mark.parametrize(
+    ("text", "found"),
+    [("10 20", (10, 20)), ("l=−10.5°, b=-.5°", (349.5, -0.5)), (" ORION ", (209, -19.4))],
+)
+def test_a_place_is_read(text, found):
+    assert places.locate(text)[:2] == found
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [("pole", "North Galactic pole, South"), ("10, 95", "latitude"), ("10", "not one place")],
+)
+def test_what_is_no_place_is_refused(text, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        places.locate(text)

@@ -1,0 +1,160 @@
+// One map's parts: its heading, its sky, and its colour bar with ends that can be typed over.
+
+const SHADES = 250;
+const NEGATIVE = SHADES; // the byte of a value below zero that is off the bar
+const ICONS = {
+  enlarge: "M7 1h4v4M11 1 7 5M5 11H1V7M1 11l4-4",
+  shrink: "M1 1h4v4H1zM7 1h4v4H7zM1 7h4v4H1zM7 7h4v4H7z",
+  screen: "M1 4V1h3M8 1h3v3M11 8v3H8M4 11H1V8",
+};
+const ruler = document.createElement("canvas").getContext("2d");
+
+// Returns a canvas's context. Its memory is kept unless the size changes.
+function sized(canvas, width, height) {
+  if (canvas.width !== width || canvas.height !== height) Object.assign(canvas, { width, height });
+  return canvas.getContext("2d");
+}
+
+// Puts bytes on a canvas, through a palette of 256 RGBA colours.
+function fill(canvas, bytes, palette, width, height) {
+  const [shades, colours] = [new Uint8Array(bytes), new Uint32Array(palette)];
+  const image = new ImageData(width, height);
+  const pixels = new Uint32Array(image.data.buffer);
+  for (let i = 0; i < pixels.length; i++) pixels[i] = colours[shades[i]];
+  sized(canvas, width, height).putImageData(image, 0, 0);
+  return canvas;
+}
+
+const fillBar = (canvas, palette) => fill(canvas, [...Array(SHADES).keys()], palette, SHADES, 1);
+const negativeColour = (palette) => `rgb(${new Uint8Array(palette, 4 * NEGATIVE, 3).join(" ")})`;
+const unitParts = (unit) => unit.match(/^([^_]*)_?(\S*)(.*)$/).slice(1);
+
+// Returns a map's images: its own, and in a wipe the other run's.
+function imagesOf(map, { width, height }, before = []) {
+  return [map, map.other].filter(Boolean).map(({ shades, sticks }, i) => ({
+    canvas: fill(before[i]?.canvas ?? make("canvas"), shades, map.palette, width, height),
+    sticks: new Float32Array(sticks ?? []),
+  }));
+}
+
+// Draws a picture's images where `at` puts its part of the plane. `pen` is the thinnest line's width.
+function drawSky(context, images, shown, { at, pen, wipe, labels }) {
+  const { width, height } = context.canvas;
+  const [across, down] = [shown.span, (shown.span * shown.height) / shown.width];
+  const unit = at(1, 0)[0] - at(0, 0)[0];
+  context.reset();
+  context.imageSmoothingEnabled = false;
+  images.forEach(({ canvas, sticks }, isOther) => {
+    context.save();
+    if (isOther) {
+      context.beginPath();
+      context.rect(0, 0, wipe * width, height);
+      context.clip();
+    }
+    context.drawImage(canvas, ...at(shown.x - across / 2, shown.y + down / 2), across * unit, down * unit);
+    context.beginPath();
+    for (let i = 0; i < sticks.length; i += 4) {
+      const [x, y, right, up] = sticks.subarray(i, i + 4);
+      context.moveTo(...at(x - right, y - up));
+      context.lineTo(...at(x + right, y + up));
+    }
+    outline(context, 0.9 * pen, "#111", "#fffa");
+    context.restore();
+  });
+  // A smooth rim, in place of the picture's steps.
+  context.save();
+  Object.assign(context, { globalCompositeOperation: "destination-out", lineWidth: 2 });
+  context.beginPath();
+  context.ellipse(...at(0, 0), (shown.globe ? 1 : 2) * unit, unit, 0, 0, 2 * Math.PI);
+  context.stroke();
+  context.restore();
+  Object.assign(context, { font: `${11 * pen}px system-ui, sans-serif`, lineJoin: "round" });
+  Object.assign(context, { strokeStyle: "#000b", fillStyle: "#fff", lineWidth: 3 * pen });
+  for (const [x, y, text] of labels) {
+    const [left, top] = at(x, y);
+    context.strokeText(text, left + 4 * pen, top - 4 * pen);
+    context.fillText(text, left + 4 * pen, top - 4 * pen);
+  }
+}
+
+// Strokes the path so that it shows on any colour.
+function outline(context, width, inner, outer) {
+  Object.assign(context, { lineCap: "round", strokeStyle: outer, lineWidth: 2.4 * width }).stroke();
+  Object.assign(context, { strokeStyle: inner, lineWidth: width }).stroke();
+}
+
+// Returns the inner ticks that have room on a bar whose end labels lie inside its ends. Zero goes first.
+function ticksWithRoom(ticks, length, fontSize) {
+  ruler.font = `${fontSize}px system-ui, sans-serif`;
+  const wide = (text) => ruler.measureText(text).width + fontSize;
+  const taken = [[0, wide(ticks[0][1])], [length - wide(ticks.at(-1)[1]), length]];
+  const inner = ticks.slice(1, -1).toSorted(([, a], [, b]) => (b === "0") - (a === "0"));
+  return inner.filter(([at, text]) => {
+    const [left, right] = [at * length - wide(text) / 2, at * length + wide(text) / 2];
+    return taken.every(([start, end]) => right <= start || left >= end) && taken.push([left, right]);
+  });
+}
+
+function dressButton(button, icon, name) {
+  button.innerHTML = `<svg viewBox="0 0 12 12" aria-hidden="true"><path d="${ICONS[icon]}"/></svg>`;
+  button.ariaLabel = button.title = name;
+}
+
+function makeTile() {
+  const span = (className) => make("span", { className });
+  const end = () => make("input", { className: "end", title: "Type a colour limit. Empty frees it." });
+  const tile = {
+    title: span("title"),
+    remark: span("remark"),
+    unit: span("unit"),
+    caution: span("caution"),
+    negative: make("span", { className: "negative", textContent: "< 0" }),
+    sides: [span("left"), span("right")],
+    sky: make("canvas", { className: "sky", role: "application", tabIndex: 0 }),
+    wipe: make("div", { className: "wipe", role: "slider", tabIndex: 0, ariaLabel: "Wipe position" }),
+    enlarge: make("button"),
+    screen: make("button"),
+    bar: make("canvas", { className: "bar" }),
+    ticks: make("div", { className: "ticks" }),
+    ends: [end(), end()],
+  };
+  tile.sky.ariaDescription = "Arrows move, + and − zoom, 0 resets, and Enter picks the central pixel.";
+  dressButton(tile.screen, "screen", "Full screen");
+  const corner = make("div", { className: "corner" }, tile.screen, tile.enlarge);
+  tile.stage = make("div", { className: "stage" }, tile.sky, ...tile.sides, tile.wipe, tile.caution, corner);
+  const scale = make("div", { className: "scale" }, tile.bar, tile.ticks, ...tile.ends);
+  const heading = make("figcaption", {}, tile.title);
+  tile.figure = make("figure", {}, heading, tile.remark, tile.stage, tile.negative, scale, tile.unit);
+  return tile;
+}
+
+// Shows all of a map but its sky.
+function labelTile(tile, map, { maps, among, sides }, barLength, fontSize) {
+  const wanted = JSON.stringify([map.title, map.unit, map.ticks, map.typed, map.negative]);
+  const signature = `${wanted} ${[maps.length, among, sides, !map.other, barLength, fontSize]}`;
+  if (signature === tile.signature) return;
+  tile.signature = signature;
+  tile.title.textContent = tile.title.title = map.title;
+  tile.sky.ariaLabel = `Map: ${map.title}`;
+  const [unit, index, rest] = unitParts(map.unit);
+  const [, at, frequency] = rest.match(/^( at)?(.*)$/);
+  tile.unit.replaceChildren(unit, make("sub", {}, index), make("span", { className: "at" }, at), frequency);
+  const tick = ([at, text]) => make("span", { style: `left: ${100 * at}%` }, text);
+  tile.ticks.replaceChildren(...ticksWithRoom(map.ticks, barLength, fontSize).map(tick));
+  tile.ends.forEach((input, end) => {
+    const isBeingTyped = input.value !== input.defaultValue;
+    input.defaultValue = map.ticks.at(-end)[1];
+    if (!isBeingTyped) input.value = input.defaultValue;
+    input.ariaLabel = `${map.title}: ${end ? "upper" : "lower"} colour limit, ${unit || "no unit"}`;
+    input.style.width = `${input.defaultValue.length + 0.8}ch`;
+    input.classList.toggle("typed", map.typed[end]);
+  });
+  tile.negative.hidden = !map.negative;
+  tile.negative.style.borderColor = negativeColour(map.palette);
+  tile.sides.forEach((side, i) => (side.textContent = map.other || i ? (sides[i] ?? "") : ""));
+  tile.wipe.hidden = !map.other;
+  if (maps.length < among) dressButton(tile.enlarge, "shrink", "Show all maps");
+  else dressButton(tile.enlarge, "enlarge", `Enlarge ${map.title}`);
+  tile.enlarge.hidden = among === 1;
+  tile.screen.hidden = maps.length > 1 || !document.fullscreenEnabled;
+}
