@@ -27,6 +27,7 @@ BOUNDS = {
     "scatter_peak": (0.0, 50.0),
     "calibration": (0.0, 1.0),
     "calibration_dust": (0.0, 1.0),
+    "co_per_dust": (1e-3, 1e3),
     "phi_cmb": (1e-6, 1e4),
 }
 # The mean and the rms of each CO line's brightness, relative to the first line's.
@@ -56,6 +57,8 @@ class AdaptiveModel:
     calibration, calibration_dust
         The share of a foreground in each channel that no spectrum is trusted to explain: of the
         others, and of dust.
+    co_per_dust
+        The bound on CO in dense clouds, in K km/s for each mK_RJ of dust at 353 GHz.
     phi_cmb
         As `phi`, for the CMB.
     geometry
@@ -77,6 +80,7 @@ class AdaptiveModel:
     scatter_peak: float = 3.0
     calibration: float = 0.002
     calibration_dust: float = 0.002
+    co_per_dust: float = 8.0
     phi_cmb: float = 1e-6
     geometry: str = "faces"
     polarisation: "AdaptiveModel | None" = None

@@ -9,7 +9,7 @@ from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference.adaptive import cmb_prior
 from cmbexplorer.inference.adaptive.local import attune
 from cmbexplorer.inference.adaptive.pixels import PixelModel, is_seen
-from cmbexplorer.inference.adaptive.starting import starting_model
+from cmbexplorer.inference.adaptive.starting import omissions, starting_model
 from cmbexplorer.inference.adaptive.survey import Survey, survey_of
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.adaptive import AdaptiveModel
@@ -32,6 +32,13 @@ class Prior:
     low: float
     high: float
     logarithmic: bool = True
+    needs: tuple[int, float, float] = (0, 0, 0)  # so many channels between two frequencies in GHz
+
+    def applies(self, model: AdaptiveModel, frequencies: np.ndarray) -> bool:
+        """Whether channels can measure the parameter. It would drift where they cannot."""
+        count, low, high = self.needs
+        inside = np.unique(frequencies[(frequencies > low) & (frequencies < high)])
+        return len(inside) >= count and bool(set(self.sources) & set(model.sources))
 
     def value(self, start: float, deviations: float) -> float:
         """Return the parameter at so many widths from its start."""
@@ -46,17 +53,18 @@ class Prior:
 
 _LOW = ("synchrotron", "free-free", "spinning-dust", "co")
 PRIORS = {
-    "kappa_s": Prior(("synchrotron",), 0.1, -3.6, -2.2, logarithmic=False),
-    "kappa_d": Prior(("dust",), 0.1, 1.0, 2.2, logarithmic=False),
-    "dust_temperature": Prior(("dust",), 0.05, 12.0, 35.0),
-    "spinning_peak": Prior(("spinning-dust",), 0.1, 15.0, 35.0),
-    "spinning_width": Prior(("spinning-dust",), 0.05, 0.35, 0.7),
+    "kappa_s": Prior(("synchrotron",), 0.1, -3.6, -2.2, False, (2, 0, 80)),
+    "kappa_d": Prior(("dust",), 0.1, 1.0, 2.2, False, (1, 200, 5000)),
+    "dust_temperature": Prior(("dust",), 0.05, 12.0, 35.0, needs=(3, 200, 5000)),
+    "spinning_peak": Prior(("spinning-dust",), 0.1, 15.0, 35.0, needs=(2, 10, 55)),
+    "spinning_width": Prior(("spinning-dust",), 0.05, 0.35, 0.7, needs=(2, 10, 55)),
     "scatter_s": Prior(("synchrotron",), 0.5, 0.03, 0.5),
     "scatter_d": Prior(("dust",), 0.7, 0.005, 0.4),
     "scatter_temperature": Prior(("dust",), 0.7, 0.1, 8.0),
     "scatter_peak": Prior(("spinning-dust",), 0.5, 0.5, 8.0),
     "calibration": Prior(_LOW, 2.0, 1e-4, 0.03),
-    "calibration_dust": Prior(("dust",), 2.0, 1e-4, 0.03),
+    "calibration_dust": Prior(("dust",), 2.0, 1e-4, 0.03, needs=(2, 200, 5000)),
+    "co_per_dust": Prior(("co",), 2.0, 0.01, 30.0),
 }
 
 
@@ -71,7 +79,7 @@ def learn(obs: Observation, *, monitor: Monitor = UNWATCHED, **fixed: Any) -> Ad
         names = [
             name
             for name, prior in PRIORS.items()
-            if name not in fixed and set(prior.sources) & set(model.sources)
+            if name not in fixed and prior.applies(model, field.frequencies)
         ]
         x = np.zeros(len(names))
         for turn in range(ROUNDS if names else 0):
@@ -97,6 +105,7 @@ class _Evidence:
     ) -> None:
         self._start, self._names, self._bands = start, names, field.bandpasses
         self.spans = np.transpose([PRIORS[name].span(getattr(start, name)) for name in names])
+        self._omissions = omissions(model, field.bandpasses, field.stokes)
         self._pixels, offsets = attune(field, model)
         self._sample = sample = _brighter(survey_of(field).less(offsets), self._pixels)
         found = self._pixels.posterior(sample.data, sample.noise)
@@ -146,15 +155,17 @@ class _Evidence:
         return self._weight * np.array(gradient) + self._x, information + np.eye(len(self._x))
 
     def _seen(self, x: np.ndarray, changed: tuple[str, ...]) -> PixelModel:
-        model, mixing, doubts = (
-            self.model(x),
-            self._pixels.mixing.copy(),
-            self._pixels.doubts.copy(),
-        )
+        """Return the model at x, in which only these sources differ from where `at` left off."""
+        model, pixels = self.model(x), self._pixels
+        mixing, doubts = pixels.mixing.copy(), pixels.doubts.copy()
         for k, name in enumerate(model.sources):
             if name in changed:
-                mixing[:, k], doubts[k] = model.moments(name, self._bands)
-        return replace(self._pixels, mixing=mixing, doubts=doubts)
+                mean, doubt = model.moments(name, self._bands)
+                # CO's bounds are held still, so its spectrum is scaled in their place.
+                factor = model.co_per_dust / pixels.co[2] if pixels.co and name == "co" else 1.0
+                mixing[:, k] = factor * mean
+                doubts[k] = factor**2 * doubt + self._omissions[k]
+        return replace(pixels, mixing=mixing, doubts=doubts)
 
 
 def _climb(evidence: _Evidence, x: np.ndarray, monitor: Monitor) -> np.ndarray:

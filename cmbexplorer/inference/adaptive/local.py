@@ -21,7 +21,7 @@ from cmbexplorer.sky.adaptive import AdaptiveModel
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.sphere import healpix
 
-STRIP = 4096  # pixels that are worked on at a time, so that they stay in the cache
+STRIP = 8192  # pixels that are worked on at a time, so that they stay in the cache
 JUDGED = 4000  # pixels
 # The Galaxy's brightest places are H II regions, and synchrotron has far less contrast than they.
 # These are the knees of the bounds, in units of each one's median.
@@ -175,7 +175,7 @@ def _make(field: Observation, model: AdaptiveModel) -> LocalModel:
     typical = np.quantile(found.bound, 0.9, axis=1)
     typical[pixels.cmb] /= np.sqrt(cmb_prior.marginal_variance(model.phi_cmb))
     excess = float(np.median(_excess(found, sample.noise, pixels.cmb)))
-    notes = (*remarks.on_offsets(field, offsets), *remarks.on_sources(model, found))
+    notes = (*remarks.on_offsets(field, offsets), *remarks.on_sources(field, model, found))
     return LocalModel(pixels, field.precision, offsets, typical, excess, notes)
 
 
@@ -188,11 +188,11 @@ def attune(field: Observation, model: AdaptiveModel) -> tuple[PixelModel, np.nda
     """Return the model as a field sees it, and the zero levels and dipoles of the channels."""
     sample = survey_of(field).take(slice(JUDGED))
     positive = field.stokes == "I" and _is_one_sided(sample)
-    pixels = pixel_model(model, field.bandpasses, cmb_prior.expected_rms(field), positive)
+    pixels = pixel_model(field, model, cmb_prior.expected_rms(field), positive)
     pixels = replace(pixels, rms=_cmb_rms(sample, pixels))
     if field.stokes != "I":
         return pixels, np.zeros((len(field.frequencies), 4))
-    offsets = zero_levels.find(sample, pixels, field.frequencies)
+    offsets = zero_levels.find(survey_of(field), pixels, field.frequencies)
     if positive and "free-free" in model.sources and field.frequencies.min() > 10:
         usual = np.median(pixels.posterior(sample.less(offsets).data, sample.noise).bound, axis=1)
         pixels = replace(pixels, knees=usual * [KNEES.get(name, 1e9) for name in model.sources])

@@ -1,15 +1,16 @@
 """The adaptive model in single pixels, with no spatial prior: bounds, doubt and positivity."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cmbexplorer.inference.adaptive import kernels
+from cmbexplorer.inference.adaptive.starting import omissions, shares
 from cmbexplorer.sky.adaptive import AdaptiveModel
-from cmbexplorer.sky.bandpass import Bandpass
+from cmbexplorer.sky.observation import Observation
 
 LANES = 128
+CLOUD = 0.1  # mK_RJ of dust at 353 GHz, about 10²¹ atoms a cm²: thinner gas holds little CO
 UNSEEN = 1e24  # mK²: the variance of a missing value
 BRIGHTEST = 1e7  # mK_RJ: the bound on a source that no channel sees
 
@@ -74,6 +75,10 @@ class PixelModel:
         Which source is the CMB, and its rms in mK.
     positive
         Whether foregrounds are held to be positive.
+    co
+        Which sources are CO and dust, and the model's `co_per_dust`, if it has both.
+    shares
+        The width of each source's prior, as a share of its bound.
     """
 
     mixing: np.ndarray
@@ -82,6 +87,8 @@ class PixelModel:
     cmb: int
     rms: float
     positive: bool
+    co: tuple[int, int, float] | None
+    shares: np.ndarray
 
     def posterior(self, data: np.ndarray, noise: np.ndarray) -> Posterior:
         """Return the posterior of (channels, stokes, pixels), whose variances are `noise`."""
@@ -97,6 +104,11 @@ class PixelModel:
             outs[:, : kernels.BLUR + 1] = ceilings
             knees = np.full(m, BRIGHTEST) if left else self.knees  # the doubt is to know no knee
             kernels.bound(data, noise, gains, knees, self.cmb, outs)
+            if not left:
+                outs[:, : kernels.BLUR + 1] *= self.shares[:, None]
+                outs[:, kernels.PRECISION] /= self.shares[:, None] ** 2
+            if self.co:
+                _bound_by_dust(outs, *self.co)
             positive = np.flatnonzero(~is_cmb & (self.positive and not left))
             kernels.condition(data, noise, self.mixing, self.doubts, positive, grams, outs)
         rows = _untiled(outs, count)
@@ -115,14 +127,22 @@ class PixelModel:
         return np.concatenate([self.doubts, self.mixing.T[:, :, None] * self.mixing.T[:, None]])
 
 
-def pixel_model(
-    model: AdaptiveModel, bands: Sequence[Bandpass], rms: float, positive: bool
-) -> PixelModel:
-    """Return the model as these bands see it."""
+def pixel_model(field: Observation, model: AdaptiveModel, rms: float, positive: bool) -> PixelModel:
+    """Return the model as the channels of a field see it."""
+    bands = field.bandpasses
     means, doubts = zip(*(model.moments(name, bands) for name in model.sources), strict=True)
-    cmb = model.sources.index("cmb")
+    index, knees, co = model.sources.index, np.full(len(means), BRIGHTEST), None
+    if {"co", "dust"} <= set(model.sources):
+        co = index("co"), index("dust"), model.co_per_dust
     return PixelModel(
-        np.column_stack(means), np.array(doubts), np.full(len(means), BRIGHTEST), cmb, rms, positive
+        np.array(means).T.copy(),
+        doubts + omissions(model, bands, field.stokes),
+        knees,
+        index("cmb"),
+        rms,
+        positive,
+        co,
+        shares(model, bands, field.stokes),
     )
 
 
@@ -135,6 +155,15 @@ def variances(precision: np.ndarray, weights: np.ndarray | None, count: int) -> 
 def is_seen(noise: np.ndarray) -> np.ndarray:
     """Return where these `variances` are not those of a missing value."""
     return noise < UNSEEN / 2
+
+
+def _bound_by_dust(outs: np.ndarray, co: int, dust: int, ratio: float) -> None:
+    """Lower CO's bound to what its dust allows. Its own channels alone would leave it loose."""
+    thickness, own = outs[:, kernels.BOUND, dust], outs[:, :, co].swapaxes(0, 1)
+    bound = np.minimum(own[kernels.BOUND], ratio * thickness**2 / (thickness + CLOUD))
+    own[kernels.BLUR] *= bound / own[kernels.BOUND]
+    own[kernels.BOUND], own[kernels.PRECISION] = bound, bound**-2.0
+    np.minimum(own[kernels.SQUARE], bound**2, out=own[kernels.SQUARE])
 
 
 def _tiled(rows: np.ndarray) -> np.ndarray:

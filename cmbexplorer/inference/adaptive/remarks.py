@@ -3,6 +3,7 @@
 import numpy as np
 
 from cmbexplorer.inference.adaptive.pixels import Posterior
+from cmbexplorer.inference.adaptive.starting import left_out
 from cmbexplorer.sky.adaptive import AdaptiveModel
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.sky.spectra import SOURCES
@@ -29,29 +30,34 @@ def on_offsets(field: Observation, offsets: np.ndarray) -> list[str]:
     return sentences
 
 
-def on_sources(model: AdaptiveModel, found: Posterior) -> list[str]:
-    """Return a sentence on the sources that the channels cannot tell apart, if there are any."""
-    m = len(model.sources)
+def on_sources(field: Observation, model: AdaptiveModel, found: Posterior) -> list[str]:
+    """Return sentences on the sources that are left out, or that the channels cannot tell apart."""
+    m, vague, sentences = len(model.sources), [], []
     alone = np.einsum("pkk->kp", found.matrices()[:, :m, :m]) + found.precision
-    names = []
     for k, name in enumerate(model.sources):
         bright = found.bound[k] >= np.median(found.bound[k])
         error = np.median(np.sqrt(found.variance[k, bright]) / found.bound[k, bright])
         if error > VAGUE and np.median((found.variance[k] * alone[k])[bright]) > ENTANGLED:
-            names.append(
-                SOURCES[name].label if name in ("cmb", "co") else SOURCES[name].label.lower()
-            )
-    if not names:
-        return []
-    listed = (
-        f"{', '.join(names[:-1])} and {names[-1]} apart"
-        if names[1:]
-        else f"{names[0]} from the other sources"
-    )
-    return [
-        f"These channels can hardly tell {listed}: a sum is measured far better than its parts, "
-        "whose std is large."
-    ]
+            vague.append(name)
+    where = "" if field.stokes == "I" else "In Q and U, "
+    if vague:
+        what = f"{_listed(vague)} apart" if vague[1:] else f"{_listed(vague)} from the rest"
+        sentences.append(
+            f"{where}the channels can hardly tell {what}: a sum is measured far better than its "
+            "parts, whose std is large."
+        )
+    if absent := left_out(model, field.bandpasses, field.stokes):
+        sentences.append(
+            f"{where}the model cannot tell {_listed(absent)} from its other sources, whose maps "
+            "hold that emission too. More channels would separate it."
+        )
+    return [sentence[0].upper() + sentence[1:] for sentence in sentences]
+
+
+def _listed(names: list[str]) -> str:
+    labels = [SOURCES[name].label for name in names]
+    *others, last = (label if label.isupper() else label.lower() for label in labels)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _temperature(value: float) -> str:

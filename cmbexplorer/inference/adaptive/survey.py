@@ -1,13 +1,13 @@
 """A seeded sample of a field's pixels, on which all is learned at a cost that no level changes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
-import healpy as hp
 import numpy as np
 
 from cmbexplorer.inference.adaptive.pixels import is_seen, variances
 from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sphere import healpix
 
 PIXELS = 50_000
 
@@ -24,11 +24,14 @@ class Survey:
         (channels, stokes, pixels), and the variances as (channels, pixels).
     shapes
         1, and the direction's x, y and z: (4, pixels).
+    means
+        Each channel's over all pixels, if the field is the whole sky's temperature.
     """
 
     data: np.ndarray
     noise: np.ndarray
     shapes: np.ndarray
+    means: np.ndarray | None = None
 
     def take(self, pixels: slice | np.ndarray) -> "Survey":
         """Return some of the pixels."""
@@ -36,7 +39,7 @@ class Survey:
 
     def less(self, offsets: np.ndarray) -> "Survey":
         """Return the pixels without each channel's zero level and dipole: (channels, 4)."""
-        return replace(self, data=self.data - (offsets @ self.shapes)[:, None])
+        return Survey(self.data - (offsets @ self.shapes)[:, None], self.noise, self.shapes)
 
     def quantiles(self, shares: list[float]) -> np.ndarray:
         """Return those of each channel's values, (shares, channels); zero where it has none."""
@@ -51,10 +54,13 @@ def survey_of(field: Observation) -> Survey:
         used = np.array([]) if field.used is None else np.flatnonzero(field.used)
         total = len(used) or 12 * n * n
         index = np.random.default_rng(0).choice(total, min(total, PIXELS), replace=False)
-        face, y, x = np.unravel_index(used[index] if len(used) else index, (12, n, n))
+        index = used[index] if len(used) else index
+        face, y, x = np.unravel_index(index, (12, n, n))
         data = field.faces[..., face, y, x].reshape(len(field.faces), -1, len(index))
         weights = None if field.weights is None else field.weights[:, face, y, x]
-        directions = hp.pix2vec(n, hp.xyf2pix(n, x, y, face))
-        shapes = np.vstack([np.ones(len(index)), directions])
-        _surveys[field] = Survey(data, variances(field.precision, weights, len(index)), shapes)
+        shapes = np.vstack([np.ones(len(index)), healpix.vectors(n, index)])
+        noise, means = variances(field.precision, weights, len(index)), None
+        if field.stokes == "I" and (field.weights is None or field.weights.all()):
+            means = field.faces.mean(axis=(1, 2, 3))
+        _surveys[field] = Survey(data, noise, shapes, means)
     return _surveys[field]

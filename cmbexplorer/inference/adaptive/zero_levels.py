@@ -27,6 +27,10 @@ def find(survey: Survey, model: PixelModel, frequencies: np.ndarray) -> np.ndarr
     """Return the zero level and the dipole's vector of each channel, in mK_CMB: (channels, 4)."""
     sample = survey.take(slice(PIXELS))
     offsets = np.zeros((len(frequencies), 4))
+    if not model.positive:  # with no faint sky to go by, only a level far from zero is plain
+        low, middle, high = sample.quantiles([0.1, 0.5, 0.9])
+        offsets[:, 0] = np.where(abs(middle) > high - low, middle, 0)
+        return offsets
     for _ in range(2):  # a strong dipole hides the faint sky from the first turn
         offsets[:, 0] = 0
         expected = np.zeros_like(offsets)
@@ -34,17 +38,28 @@ def find(survey: Survey, model: PixelModel, frequencies: np.ndarray) -> np.ndarr
         offsets[:, 0] = expected[:, 0]
         widths = LEEWAY + rises[:, None] * [USUAL_FLOOR, 0.02, 0.02, 0.02]
         offsets = _least_squares(sample, model, offsets, expected, widths)
+    if survey.means is not None:
+        offsets[:, 0] += _mean_cmb(sample.less(offsets), model, survey.means - offsets[:, 0])
     return offsets
+
+
+def _mean_cmb(sample: Survey, model: PixelModel, means: np.ndarray) -> float:
+    """Return the CMB's mean over the whole sky, which is a zero level, from the channels' means.
+
+    A sample's own mean would be off by microkelvins. Regression on the channels corrects that.
+    """
+    cmb, y = model.posterior(sample.data, sample.noise).mean[model.cmb, 0], sample.data[:, 0].T
+    centre, sizes = y.mean(axis=0), y.std(axis=0) + 1e-30
+    slopes = np.linalg.lstsq((y - centre) / sizes, cmb - cmb.mean())[0] / sizes
+    return float(cmb.mean() + slopes @ (means - centre))
 
 
 def _from_faint_sky(
     sample: Survey, model: PixelModel, frequencies: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the zero levels that the faint sky calls for, and the foregrounds' rise above it."""
-    seen, (low, middle, high) = is_seen(sample.noise), sample.quantiles([0.1, 0.5, 0.9])
+    seen, (low, high) = is_seen(sample.noise), sample.quantiles([0.1, 0.9])
     levels, rises = np.zeros(len(seen)), np.zeros(len(seen))
-    if not model.positive:
-        return np.where(abs(middle) > high - low, middle, 0), (high - low) / 2
     free = replace(model, positive=False).posterior(sample.data - low[:, None, None], sample.noise)
     cmb = free.mean[model.cmb, 0]
     calm = free.variance[model.cmb] <= np.quantile(free.variance[model.cmb], 0.9)
@@ -105,5 +120,5 @@ def _least_squares(
         spread = np.sqrt(widths**2 + squares)
     gains = step * pull.reshape(-1, 4)  # in χ²
     for own in (np.s_[:, :1], np.s_[:, 1:]):
-        step[own] *= gains[own].sum() > 10 + step[own].size
+        step[own] *= expected[own].any() or gains[own].sum() > 10 + step[own].size
     return expected + step
