@@ -51,7 +51,8 @@ const MAKERS = {
     menu.onchange = () => set(control.options[menu.selectedIndex][0]);
     const update = (now) => {
       if (!menu.length || `${now.options}` !== `${control.options}`) {
-        menu.replaceChildren(...now.options.map(([value, label]) => make("option", { value }, label)));
+        const option = ([value, label], why = now.lacking?.[value]) => make("option", { value, disabled: Boolean(why), title: why ?? "" }, label);
+        menu.replaceChildren(...now.options.map((each) => option(each)));
       }
       control = now;
       menu.value = now.value;

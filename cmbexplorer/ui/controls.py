@@ -13,7 +13,7 @@ from cmbexplorer.sky.spectra import PAPER_SOURCES, SOURCES
 from cmbexplorer.solvers.registry import SOLVERS
 from cmbexplorer.ui.hosting.component import Component
 from cmbexplorer.ui.state import catalogue
-from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.current import MISSING, State
 from cmbexplorer.ui.state.settings import DATA, KINDS, NAMES, TUNING, Settings
 from cmbexplorer.ui.widgets import style
 
@@ -184,6 +184,12 @@ class Controls(Component):
         if isinstance(parameter, param.Selector) or name == "level":
             if name == "solver" and value in SOLVERS:
                 control["help"] += f" {value}: {SOLVERS[value].summary}"
+            if name == "sky" and (key := self._key()):
+                control["value"] = _ON_SERVER + key
+            if name == "run_on":
+                control["lacking"] = {
+                    p: why for p, why in MISSING.items() if p not in self._state.places
+                }
             options = [list(option) for option in self._options(name).items()]
             return [
                 control | {"type": "segments" if name == "kind" else "menu", "options": options}
@@ -214,9 +220,15 @@ class Controls(Component):
             "sky": self._skies,
             "stokes": lambda: {each: each for each in (data.stokes if data else STOKES)},
             "instrument": lambda: {key: each.label for key, each in INSTRUMENTS.items()},
-            "run_on": lambda: {place: _PLACES[place] for place in state.places},
+            "run_on": _PLACES.copy,
         }
         return makers.get(name, lambda: {each: each for each in Settings.param[name].objects})()
+
+    def _key(self) -> str | None:
+        """Return the catalogue's key of the sky in use, if it has one."""
+        data = self._state.settings.data
+        is_in_use = data and self._state.settings.sky == DATA
+        return catalogue.key_of(data, self._state.options) if is_in_use else None
 
     def _skies(self) -> dict[str, str]:
         options, data = self._state.options, self._state.settings.data
@@ -229,7 +241,11 @@ class Controls(Component):
             keys |= {label: f"Server: {label}" for label in labels}
         skies = {name: f"Simulated: {name}" for name in SKIES}
         skies |= {_ON_SERVER + key: label for key, label in keys.items()}
-        return skies | ({DATA: f"Data: {data.name}"} if data else {})
+        if data is None:
+            return skies
+        key = catalogue.key_of(data, options)
+        skies.setdefault(_ON_SERVER + key if key else DATA, f"Data: {data.name}")
+        return skies
 
 
 def _applies(name: str, settings: Settings) -> bool:

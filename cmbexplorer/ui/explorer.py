@@ -31,7 +31,7 @@ class Explorer(Viewer):
     obs
         The sky to open on; by default a simulation.
     cluster
-        A Dask Client, a scheduler's address or "local", on which to run. "Run on" then offers it.
+        A Dask Client of your own on which to run. "Run on" offers it as the cluster.
     **settings
         What to open with, as for ``explorer.settings.update``: ``level=8``, ``model="adaptive"``.
     """

@@ -14,11 +14,10 @@ from playwright.sync_api import expect, sync_playwright
 
 from cmbexplorer.bench.browser import launch_chromium
 from cmbexplorer.runs import service
-from cmbexplorer.runs.options import Settings
+from cmbexplorer.runs.options import Options
 from cmbexplorer.ui.explorer import Explorer
 from cmbexplorer.ui.hosting.server import make_server
 from cmbexplorer.ui.state.current import State
-from cmbexplorer.ui.state.display import Display
 from tests.ui.support import PATIENCE, Browsed
 
 WIDTH, HEIGHT = 1366, 768
@@ -29,8 +28,8 @@ expect.set_options(timeout=1000 * PATIENCE)
 @pytest.fixture
 def configure():
     """Call with the options of a server, such as data_dir, before opening a page."""
-    yield lambda **options: service.configure(Settings(**options))
-    service.configure(Settings())
+    yield lambda **options: service.configure(Options(**options))
+    service.configure(Options())
 
 
 @pytest.fixture
@@ -188,8 +187,8 @@ class App(Browsed):
 
         def reset():
             state.param.update(tab="", aside="", focus=(), pixel=None, notices=[], dragged={})
-            display.param.update({k: v for k, v in Display().param.values().items() if k != "name"})
-            state.settings.reset(level=4, data=None)
+            display.reset(theme="auto")
+            state.settings.reset(level=4, data=None, run_on="threads")
             if state.stale and not state.solving.running:
                 state.solve()
 

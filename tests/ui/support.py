@@ -8,6 +8,31 @@ PATIENCE = 60  # seconds, for anything that is bound to happen
 THUMB = 14  # the width of a slider's handle
 ENDLESS = {"solver": "cg", "rtol": 1e-20, "maxiter": 10**9, "hits": "scan", "phi": 1e8, "level": 7}
 
+CHANGED = {
+    "sky": "prior",
+    "true_phi": 123.456789,
+    "phi": (1e6, 0.1 + 0.2, 3e20, 4),
+    "kappa_s": -2.7182818284,
+    "true_kappa_d": 1.45,
+    "noise": 3,
+    "hits": "scan",
+    "seed": 7,
+    "instrument": "wmap",
+    "galactic_cut": 5,
+    "geometry": "sphere",
+    "sources": ("cmb", "synchrotron", "dust"),
+    "solver": "multigrid",
+    "maxiter": 500,
+    "rtol": 1e-7,
+}
+
+
+def started(state, **settings):
+    state.settings.update(**settings)
+    state.start()
+    state.wait()
+    return state
+
 
 class Browsed:
     """What a person can see of the explorer, and do to it."""

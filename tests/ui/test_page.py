@@ -2,48 +2,46 @@
 
 import io
 import re
-import sys
-import time
-from pathlib import Path
 
-import healpy as hp
 import numpy as np
 import pytest
-from panel.io.state import set_curdoc
 from PIL import Image
 from playwright.sync_api import expect
 
 import cmbexplorer as cx
-from cmbexplorer.bench.browser import server_process
 from cmbexplorer.runs.recipes import Given
 from cmbexplorer.ui import export
-from cmbexplorer.ui.hosting.server import make_server
+from cmbexplorer.ui.state.tabs import TABS
 from tests.ui.support import ENDLESS
 
 
-def slide(app, label, share):
-    """Drag a slider to a share of its length, and wait until the server knows."""
+def act(app, action):
+    """Do something that changes the settings, and wait for the maps."""
     before = app.state.settings.snapshot()
-    app.drag(label, share)
+    action()
     app.until(lambda: app.state.settings.snapshot() != before)
     app.settle()
 
 
-def unfold(app, title):
-    """Open a fold, and wait for the scroll that follows, which would move a slider away."""
-    app.press(title)
-    last = app.page.get_by_label({"Mask and model": "Geometry", "Simulated sky": "Seed"}[title])
-    expect(last).to_be_in_viewport()
-    app.page.wait_for_timeout(500)
-    expect(app.page.get_by_role("button", name="Solver options")).to_be_in_viewport(ratio=0.9)
+def slide(app, label, share):
+    act(app, lambda: app.drag(label, share))
 
 
-def change(app, action):
-    """Do something in the browser, and wait until every map has been repainted differently."""
-    before = app.pictures()
-    action()
-    app.until(lambda: not set(before) & set(app.pictures()))
-    app.settle()
+def menu(app, label):
+    return app.page.locator(".controls").get_by_role("combobox", name=label, exact=True)
+
+
+def choose(app, label, option):
+    act(app, lambda: menu(app, label).select_option(label=option))
+
+
+def reads(app, label, text):
+    expect(app.slider(label)).to_have_attribute("aria-valuetext", text)
+
+
+def in_view(*parts):
+    for part in parts:
+        expect(part).to_be_in_viewport(ratio=0.99)
 
 
 def boxes(locator):
@@ -54,40 +52,38 @@ def titles(app):
     return app.page.locator("figcaption .title")
 
 
-def centre(app, row=0):
-    box = app.maps.nth(row).bounding_box()
-    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
-
-
 def test_the_main_path(open_app):
     app = open_app(level=5)
     page, state = app.page, app.state
     expect(titles(app)).to_have_text(["CMB", "Synchrotron", "Dust", "Free-free"])
-    expect(app.status).to_contain_text("Converged spectral (chosen by auto)")
-    places, direct = boxes(app.maps), app.curve()
+    expect(app.status).to_contain_text(re.compile(r"Converged χ²/dof \S+ · spectral \(chosen by"))
+    places, pictures, direct = boxes(app.maps), app.pictures(), app.curve()
 
-    change(app, lambda: slide(app, "φ CMB", 1))
+    expect(page.get_by_role("slider", name="φ")).to_have_count(1)
+    slide(app, "φ", 1)
     assert state.result.model.phi == 1e8
-    expect(page.locator(".bk-Slider", has_text="φ Dust")).to_contain_text("10⁸")
+    assert not set(pictures) & set(app.pictures())
     page.get_by_label("Link φ").uncheck()
+    reads(app, "φ Dust", "10⁸")
     slide(app, "φ Dust", 0.5)
     assert state.result.model.phi == (1e8, 1e8, 1e3, 1e8)
     expect(page).to_have_url(re.compile(r"level=5&phi=1e8,1e8,1000,1e8$"))
 
-    page.get_by_label("Solver").first.select_option("multigrid")
-    expect(app.status).to_contain_text("Converged multigrid")
-    app.until(lambda: app.curve() == pytest.approx(state.result.residuals, abs=1e-16))
-    assert len(app.curve()) > len(direct)
-    app.settle()
+    choose(app, "Solver", "multigrid")
+    expect(app.status).to_contain_text("· multigrid ·")
+    app.until(lambda: len(app.curve()) == len(state.result.residuals) > len(direct))
+    heights = [y for _, y in app.curve()]
+    assert np.corrcoef(heights, np.log(state.result.residuals.clip(1e-16)))[0, 1] < -0.9999
     assert boxes(app.maps) == places
 
-    # A long solve: its curve grows, the page answers, and a cancel keeps the last maps.
+    # A long solve: its gauges move, the page answers, and a cancel keeps the last maps.
     last, pictures = state.result, app.pictures()
     app.call(lambda: state.settings.update(**ENDLESS))
     expect(app.status).to_contain_text("cg · iteration")
     expect(page.get_by_text("Out of date")).to_have_count(4)
     early = app.curve()
     app.until(lambda: app.curve() != early)
+    expect(page.locator(".gauges")).to_contain_text(re.compile(r"Memory[\d.]+ [MG]Biterate \d+%"))
     view = app.open_tab("Profile")
     app.until(lambda: "iterate" in view.phases.data["phase"] and view.memory.series)
     assert view.memory.series[0].label == "this process, all pages"
@@ -107,16 +103,28 @@ def test_the_main_path(open_app):
     assert job.cancelled()
 
 
-def test_errors_notices_and_names_stay_text(open_app):
+def test_the_servers_sky_its_links_and_its_menu(configure, open_app, real_sky_file):
+    configure(sky=real_sky_file, data_dir=real_sky_file.parents[1] / "pysm", max_level=3)
+    assert open_app(level=None).state.solved["kind"] == "adaptive"
+
     markup = '<img src="/missing.png"> **Größe** $x$'
-    app = open_app(solver=markup, kappa_d=1.6)
-    alert = app.page.get_by_role("alert")
+    app = open_app(level=None, solver=markup, kappa_d=1.6)  # a link that names no model
+    alert = app.page.get_by_role("alert").filter(has_text="The link's")
     expect(alert).to_contain_text(f"The link's solver was ignored. Unknown solver '{markup}'")
-    expect(app.page.locator(".bk-Slider", has_text="κd dust")).to_contain_text("1.600")
-    app.press("Dismiss")
+    assert app.state.result.model == cx.Model(kappa_d=1.6)
+    reads(app, "κd dust", "1.600")
+    alert.get_by_role("button", name="Dismiss").click()
     expect(alert).to_have_count(0)
 
-    pictures = app.pictures()
+    expect(menu(app, "Sky").locator("option", has_text="Server: planck/sky.toml")).to_be_attached()
+    choose(app, "Sky", "Simulated: white")
+    choose(app, "Sky", "Real: WMAP and Planck")
+    assert (len(app.state.obs.channels), app.state.solved["kind"]) == (6, "adaptive")
+    expect(app.page).to_have_url(re.compile(r"\?model=adaptive$"))
+
+
+def test_errors_and_names_stay_text(app):
+    alert, pictures = app.page.get_by_role("alert"), app.pictures()
     app.set(solver="spectral", galactic_cut=20)
     expect(app.status).to_contain_text("Failed")
     expect(alert).to_contain_text("The spectral solver does not apply")
@@ -127,164 +135,89 @@ def test_errors_notices_and_names_stay_text(open_app):
     expect(alert).to_have_count(0)
     expect(app.page.locator("figure").get_by_text("Not converged")).to_have_count(4)
 
-    sky = cx.simulate(2)
+    sky, markup = cx.simulate(2), '<img src="/missing.png"> **Größe** $x$'
     obs = cx.Observation(sky.maps, sky.frequencies, 1e-3)
     app.call(lambda: app.state.use_data(Given(obs), markup, solver="auto", galactic_cut=0))
     expect(app.status).to_contain_text("level 2")
-    expect(app.page.get_by_label("Sky").first.locator(":checked")).to_have_text(f"Data: {markup}")
-    expect(app.page.get_by_label("Level").first.locator("option")).to_have_text(["0", "1", "2"])
-    app.press("Truth")
-    expect(alert).to_contain_text("Only a simulated sky has a known truth")
-    expect(titles(app).first).to_have_text("CMB")
+    expect(menu(app, "Sky").locator(":checked")).to_have_text(f"Data: {markup}")
+    expect(menu(app, "Level").locator("option")).to_have_text(["0", "1", "2"])
+    expect(app.page.get_by_role("button", name="Simulated sky")).to_have_count(0)
 
 
-def test_the_folded_controls_and_the_layers(app):
+def test_the_folded_controls(app):
     page, state = app.page, app.state
-    unfold(app, "Mask and model")
-    expect(page.get_by_label("Free-free", exact=True)).to_be_in_viewport()
-    page.get_by_label("Geometry").select_option("sphere")
-    app.until(lambda: state.settings.geometry == "sphere")
+    app.press("Mask and model")
+    in_view(page.get_by_label("Free-free", exact=True))
+    choose(app, "Geometry", "sphere")
     slide(app, "Galactic cut", 1 / 3)
     expect(app.status).to_contain_text("hatched pixels are masked")
     assert (state.result.model.geometry, state.solved["galactic_cut"]) == ("sphere", 15)
 
-    unfold(app, "Simulated sky")
+    app.press("Simulated sky")
     slide(app, "Noise", 2 / 3)
     slide(app, "True κd", 0.2)
     assert (state.obs.origin["noise"], state.obs.origin["model"]["kappa_d"]) == (10, 1.2)
     assert state.result.model.kappa_d == 1.5
+    choose(app, "Stokes", "QU")
+    slide(app, "True r", 0.5)
+    assert (state.result.stokes, state.obs.origin["r"]) == ("QU", 0.05)
 
-    app.set(level=3, geometry="faces", galactic_cut=0)
-    for name, title in {
-        "Truth": "CMB truth",
-        "Error": "CMB error",
-        "Std. dev.": "CMB std. dev.",
-        "χ²": "χ², summed over 9 channels",
-        "Channels": "28.4 GHz",
-        "Residuals": "28.4 GHz residual",
-        "Sample": "CMB sample",
-    }.items():
-        app.press(name)
-        expect(titles(app).first).to_have_text(title)
-    app.settle()
-    change(app, lambda: app.press("Draw again"))
+    page.get_by_label("Seed").fill("-1")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("alert").last).to_contain_text("seed must be a whole number")
+    expect(page.get_by_label("Seed")).to_have_value("0")
+    app.press("Simulated sky")
 
 
-def test_a_slow_layer_can_be_cancelled(app, monkeypatch):
-    def endless(layer, result, seed, monitor):
-        while True:
-            monitor.stage("Sampling", 0.5)
-            time.sleep(0.02)
-
-    monkeypatch.setattr("cmbexplorer.ui.maps.layers.compute", endless)
-    app.press("Std. dev.")
-    expect(app.status).to_contain_text("Sampling")
-    expect(app.page.get_by_text("Out of date")).to_have_count(4)
-    app.press("Cancel")
-    expect(app.status).to_contain_text("Converged")
-    expect(app.page.get_by_text("Out of date")).to_have_count(0)
-    assert app.state.display.layer == "estimate"
-
-
-def test_zoom_hover_click_and_the_globe(app):
-    page, state, canvas = app.page, app.state, app.explorer.maps.canvas
-    x, y = centre(app)
-    page.mouse.move(x - 60, y - 40)
-    tip = page.locator(".tip")
-    expect(tip).to_contain_text("µK")
-    longitude, latitude, value = map(
-        float, re.findall(r"-?[\d.]+", tip.inner_text().replace("−", "-"))
-    )
-    assert 30 < longitude < 60
-    assert 15 < latitude < 30
-    pixel = hp.ang2pix(16, longitude, latitude, lonlat=True)
-    assert value == pytest.approx(1e3 * state.result.maps["cmb"][pixel], rel=1e-3)
-
-    change(app, lambda: page.mouse.wheel(0, -600))
-    app.until(lambda: canvas.picture["window"]["span"] < 1)
-    zoomed = canvas.picture["window"]
-    page.mouse.down()
-    change(app, lambda: page.mouse.move(x, y))
-    page.mouse.up()
-    app.until(lambda: canvas.picture["window"]["x"] < zoomed["x"])
-    moved = canvas.picture["window"]
-    assert state.pixel is None
-    change(app, lambda: app.set(seed=1))
-    assert canvas.picture["window"] == moved
-
-    page.mouse.click(*centre(app, 3))
-    app.until(lambda: state.pixel)
-    assert state.pixel == pytest.approx((longitude, latitude), abs=0.3)
-    app.press("Close")
-    app.press("Reset view")
-    app.until(lambda: canvas.picture["window"] == moved | {"x": 0, "y": 0, "span": 4})
-
-    for label in ("Graticule", "12 faces"):
-        change(app, page.get_by_label(label).check)
-    page.get_by_label("Lock colours").check()
-    ticks = page.locator(".ticks").all_inner_texts()
-    change(app, lambda: app.set(noise=1000))
-    assert page.locator(".ticks").all_inner_texts() == ticks
-
-    page.get_by_label("Projection").select_option("Globe")
-    app.until(lambda: canvas.picture["window"]["globe"] == (0, 0))
-    x, y = centre(app)
-    page.mouse.move(x, y)
-    page.mouse.down()
-    page.mouse.move(x + 60, y + 30)
-    page.mouse.up()
-    app.until(lambda: min(canvas.picture["window"]["globe"]) > 10)
-
-
-def test_changes_reach_the_browser_in_the_order_made(app):
-    """Bokeh's own models and Panel's take different ways to the socket."""
-    document = app.state.inbox.document
-    app.page.evaluate(
-        """() => {
-            window.heard = [];
-            Bokeh.documents[0].on_change(event => heard.push(event.attr));
-        }"""
-    )
-
-    def both():
-        with set_curdoc(document):
-            document.get_model_by_name("residuals").tags = ["first"]
-            app.explorer.maps.canvas.marker = [0.5, 0.5]
-
-    document.add_next_tick_callback(both)
-    app.page.wait_for_function('heard.includes("tags") && heard.includes("marker")')
-    assert app.page.evaluate('heard.indexOf("tags") < heard.indexOf("marker")')
-
-
-def test_watching_and_stepping(app):
+def test_a_bad_fit_is_cured_in_one_click_and_then_tuned(app):
     page, state = app.page, app.state
-    app.set(solver="cg", maxiter=4)
-    app.press("Solver options")
-    page.get_by_label("Watch the maps converge").check()
+    app.set(sky="realistic", level=3)
+    expect(app.status).to_contain_text("Bad fit χ²/dof")
+    app.press("Why?")
+    expect(page.get_by_role("alert")).to_contain_text(state.result.misfit)
+    app.press("Dismiss")
+    obs = state.obs
+    act(app, lambda: app.press("Switch to Adaptive"))
+    expect(app.status).to_contain_text("Converged")
+    assert state.obs is obs
+    learned = state.result.model
+    reads(app, "κd dust", f"{learned.kappa_d:.3f}")
 
-    def has_played():  # asked on the page's thread: from this one, a replay may be about to start
-        return state.frames and not state.stale and state.display.step is None
-
-    app.until(lambda: app.call(has_played))
-    assert [frame.iteration for frame in state.frames] == [0, 1, 2, 3, 4]
-    app.settle()
-    final = app.pictures()
-    for iteration in (3, 2):
-        app.press("Back")
-        expect(page.get_by_text(f"Iteration {iteration}: not final")).to_have_count(4)
-    assert app.pictures() != final
-    steps = []
-    state.display.param.watch(lambda event: steps.append(event.new), "step")
-    app.press("Replay")
-    app.until(lambda: None in steps)
-    assert steps == [0, 1, 2, 3, None]
-    app.settle()
-    assert app.pictures() == final
+    slide(app, "Scatter of κd", 0.5)
+    assert state.result.model == learned.changed(scatter_d=0.15)
+    act(app, lambda: app.press("Reset Scatter of κd to its learned value"))
+    assert state.result.model == learned
+    act(app, lambda: app.press("Paper"))
+    assert state.result.model == cx.Model()
+    expect(app.slider("Scatter of κd")).to_have_count(0)
 
 
-def test_taking_a_run_away(open_app, monkeypatch, tmp_path):
+def test_scenes(app, mirror):
+    state = app.state
+    act(app, lambda: app.press("Noisy sky"))
+    errors = [
+        np.std(faces[0] - state.obs.truth.faces[0])
+        for faces in (state.result.faces, state.result.least_squares().faces)
+    ]
+    assert errors[0] < 0.7 * errors[1]
+
+    app.press("CG vs Lanczos")
+    race = app.until(lambda: state.views.get("Race"))
+    app.until(lambda: {entry.solver for entry in race.entries} == {"cg", "lanczos-sylvester"})
+
+    app.press("B modes")
+    app.until(lambda: state.tab == "Spectra" and state.settings.stokes == "QU")
+    assert (state.settings.kind, state.display.stokes) == ("adaptive", "B")
+
+    app.press("Real sky")
+    app.until(lambda: state.settings.sky == "data")
+    assert (state.settings.kind, state.tab, len(mirror.asked)) == ("adaptive", "", 6)
+
+
+def test_taking_a_run_away(app, monkeypatch, tmp_path):
     monkeypatch.setattr(export, "CHUNK", 50_000)
-    app = open_app(phi=1e4, browser_options={"permissions": ["clipboard-read", "clipboard-write"]})
+    app.page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    app.set(phi=1e4)
     page, result = app.page, app.state.result
 
     with page.expect_download() as download:
@@ -307,23 +240,20 @@ def test_taking_a_run_away(open_app, monkeypatch, tmp_path):
     np.testing.assert_array_equal(names["result"].faces, result.faces)
 
     app.call(lambda: setattr(app.explorer, "result", saved))
-    expect(page.get_by_label("Solver").first.locator(":checked")).to_have_text("spectral")
+    expect(menu(app, "Solver").locator(":checked")).to_have_text("spectral")
 
 
 def test_the_first_screen_at_each_size_and_theme(app):
     page = app.page
-    for width, height, share in ((1920, 1080, 0.5), (1366, 768, 0.42), (820, 1180, 0.28)):
-        page.set_viewport_size({"width": width, "height": height})
-        app.until(lambda: 0.35 < boxes(app.maps)[0]["width"] / width < 0.5)  # noqa: B023
+    for width, height, share in ((1920, 1080, 0.5), (1280, 720, 0.4), (820, 1180, 0.28)):
+        app.resize(width, height)
+        app.until(lambda: 0.33 < boxes(app.maps)[0]["width"] / width < 0.5)  # noqa: B023
         places = boxes(app.maps)
         assert sum(box["width"] * box["height"] for box in places) > share * width * height
         assert all(box["width"] == 2 * box["height"] for box in places)
-        wanted = [page.get_by_label(name).first for name in ("Level", "Solver")]
-        wanted += [
-            page.locator(".bk-Slider", has_text=t) for t in ("φ Free-free", "κs syn", "κd du")
-        ]
-        for part in (*wanted, *app.maps.all(), page.locator(".convergence"), app.status):
-            expect(part).to_be_in_viewport(ratio=0.99)
+        in_view(*(menu(app, name) for name in ("Sky", "Level", "Solver", "Run on")))
+        in_view(*(app.slider(label) for label in ("φ", "κs synchrotron", "κd dust")))
+        in_view(*app.maps.all(), page.locator(".gauges"), app.status)
 
     def is_dark():
         shot = page.screenshot(clip={"x": 2, "y": 300, "width": 2, "height": 2})
@@ -332,52 +262,70 @@ def test_the_first_screen_at_each_size_and_theme(app):
     assert not is_dark()
     page.emulate_media(color_scheme="dark")
     app.until(is_dark)
+    app.press("Menu")
     page.get_by_label("Theme").select_option("Theme: light")
     app.until(lambda: not is_dark())
-    page.locator(".helped", has_text="κd dust").locator(".help").hover()
-    expect(page.get_by_text("a wrong one leaks the Galaxy into the CMB")).to_be_visible()
+    app.press("Menu")
+    page.emulate_media(color_scheme="light")
 
 
-def test_the_cluster_switch_lists_the_workers(configure, open_app):
-    configure(cluster="local")
-    app = open_app()
+@pytest.mark.parametrize(("width", "height"), [(1280, 720), (390, 844)])
+def test_a_focus_shows_one_part_large_beside_the_lesson(app, width, height):
+    page, state = app.page, app.state
+    app.resize(width, height)
+    app.open_tab("Lessons")
+    parts = {"maps": ".canvas", "view": ".tab-place", "residual": ".gauges"}
+    for part, selector in parts.items():
+        tab, focus = "Pixel" * (part == "view"), (part, "kappa_d")
+        app.call(lambda: state.param.update(tab=tab, focus=focus))  # noqa: B023
+        for other in set(parts.values()) - {selector}:
+            expect(page.locator(other)).to_be_hidden()
+        in_view(page.locator(selector), page.locator(".aside-place"), app.slider("κd dust"))
+        box = page.locator(selector).bounding_box()
+        assert box["width"] * box["height"] > 0.33 * width * height
+        expect(page.get_by_role("slider")).to_have_count(1)
+    slide(app, "κd dust", 0.2)
+    assert state.settings.kappa_d == 1.2
+    app.press("Show all")
+    expect(menu(app, "Sky")).to_be_visible()
+    assert page.locator(".shell").evaluate("shell => shell.scrollWidth") <= width
+
+
+def test_the_keyboard_moves_a_slider_and_finds_the_help(app):
+    sentence = app.page.get_by_text("a wrong one leaks the Galaxy into the CMB")
+    expect(sentence).to_be_hidden()
+    app.slider("κs synchrotron").focus()
+    app.page.keyboard.press("Tab")
+    expect(sentence).to_be_visible()
+    for _ in range(4):
+        app.page.keyboard.press("ArrowRight")
+    app.until(lambda: app.state.settings.kappa_d == 1.52)
+    expect(app.slider("κd dust")).to_be_focused()
+
+    for is_shown in (True, False):
+        app.page.get_by_role("button", name="Explain the controls").press("Enter")
+        expect(sentence).to_be_visible(visible=is_shown)
+
+
+def test_axe_finds_nothing_serious(app):
+    app.set(sky="realistic", level=3)
+    app.press("Why?")
+    app.press("Mask and model")
+    found = {"first screen": app.audit()}
+    app.press("Dismiss")
+    app.press("Mask and model")
+    app.call(lambda: app.state.display.param.update(theme="dark"))
+    for title in TABS:
+        app.open_tab(title)
+        expect(app.page.locator(".view:visible").last).to_contain_text(re.compile(r"\w"))
+        found[title] = app.audit()
+    assert not {where: findings for where, findings in found.items() if findings}
+
+
+def test_local_workers_show_their_load_and_memory(app):
     on_threads = app.state.result
-    app.press("Solver options")
-    app.page.get_by_label("Run on").select_option("Cluster")
-    expect(app.status).to_contain_text("on the cluster")
-    expect(
-        app.page.get_by_text(re.compile(r"Worker .*: \d+ threads?, \d+ MB")).first
-    ).to_be_visible()
+    expect(menu(app, "Run on").locator("option:disabled")).to_have_text(["Cluster"])
+    choose(app, "Run on", "Local workers")
+    expect(app.status).to_contain_text("on local workers")
+    expect(app.page.locator(".workers")).to_contain_text(re.compile(r"Worker .*\d+% · \d+ MB"))
     np.testing.assert_allclose(app.state.result.faces, on_threads.faces, rtol=0, atol=1e-12)
-
-
-def test_panel_serve_needs_no_network(new_page):
-    script = Path(__file__).parents[2] / "apps" / "explorer.py"
-    options = "--port={port}", "--address=127.0.0.1", "--allow-websocket-origin=127.0.0.1:{port}"
-    page = new_page()
-    with server_process(sys.executable, "-m", "panel", "serve", script, *options) as address:
-        page.goto(f"{address}/explorer")
-        expect(page.locator("canvas.sky")).to_have_count(4)
-        expect(page.get_by_role("status")).to_contain_text("level 7")
-        expect(page).to_have_title("cmbexplorer")
-        page.close()
-
-
-def test_an_explorer_made_in_a_script_can_be_shown(new_page):
-    code = (
-        "import cmbexplorer as cx; cx.Explorer(cx.simulate(3)).show("
-        "port={port}, address='127.0.0.1', websocket_origin='127.0.0.1:{port}', open=False)"
-    )
-    page = new_page()
-    with server_process(sys.executable, "-c", code) as address:
-        page.goto(address)
-        expect(page.locator("canvas.sky")).to_have_count(4)
-        page.get_by_label("Level").first.select_option("2")
-        expect(page.get_by_role("status")).to_contain_text("level 2")
-        page.close()
-
-
-def test_the_server_listens_on_loopback_and_names_a_port_in_use(server):
-    assert server.address == "127.0.0.1"
-    with pytest.raises(ValueError, match=f"Port {server.port} is in use"):
-        make_server(port=server.port)

@@ -2,7 +2,9 @@
 
 import os
 from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,8 @@ MAX_FOLDERS = 500  # that are looked into, the shallowest first
 
 def settings_for(recipe: Loaded | Given, name: str, options: Options) -> dict[str, Any]:
     """Return the settings that separate these maps, at their own level if the server allows it."""
+    if isinstance(recipe, Loaded):
+        recipe = replace(recipe, source=recipe.describe())  # so that no run reads headers again
     outline = recipe.outline()
     top = recipe.obs.level if isinstance(recipe, Given) else recipe.describe().max_level
     level = min(outline.level, options.max_level)
@@ -42,24 +46,34 @@ def key_of(data: Data, options: Options) -> str | None:
     """Return the key of these maps; None if they were uploaded, corrected or made in Python."""
     if not (isinstance(data.recipe, Loaded) and data.recipe.shared):
         return None
-    sky, keys = data.recipe.describe(), [SERVER, REAL]
+    return _key_of(data.recipe.describe(), options)
+
+
+@lru_cache(maxsize=64)
+def _key_of(sky: Description, options: Options) -> str | None:
+    keys = [SERVER, REAL]
     path = sky.sky_file or sky.files[0].parent
     if options.data_dir and path.is_relative_to(options.data_dir):
         keys.append(label(path, options.data_dir))
     for key in keys:
         with suppress(ValueError):
-            if _sky_of(key, options).readings == sky.readings:
+            if _sky_of(key, options).with_stokes(sky.stokes).readings == sky.readings:
                 return key
     return None
 
 
 def real_sky(options: Options) -> Description | None:
-    """Return the real sky if it is the server's own, under its data directory, or in the cache."""
+    """Return the real sky if it is the server's own, in the cache, or under its data directory."""
     names = {remote.entry.file for remote in fetching.REMOTES}
-    places: list[tuple[Path, Path | None]] = [(options.sky, None)] if options.sky else []
-    if root := options.data_dir:
-        places += [(path, root) for path in skies_under(root) if _mentions(path, names)]
-    for path, root in [*places, (fetching.cache_folder() / fetching.SKY_FILE, None)]:
+
+    def places() -> Iterator[tuple[Path, Path | None]]:
+        if options.sky:
+            yield options.sky, None
+        yield fetching.cache_folder() / fetching.SKY_FILE, None
+        if root := options.data_dir:
+            yield from ((path, root) for path in skies_under(root) if _mentions(path, names))
+
+    for path, root in places():
         with suppress(ValueError, OSError):
             sky = _described(path, root)
             if {channel.file for channel in sky.channels} == names and not sky.problems:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,12 @@ from cmbexplorer.ui.state.background import Inbox, Task
 from cmbexplorer.ui.state.display import Display
 from cmbexplorer.ui.state.recorder import Recorder
 from cmbexplorer.ui.state.settings import DATA, NAMES, Settings
+
+# Why a page may lack a place to run.
+MISSING = {
+    "workers": "Local workers are switched off, or Dask is not installed: run on threads.",
+    "cluster": "There is no cluster: start the server with --cluster, or give Explorer a Client.",
+}
 
 
 class State(param.Parameterized):
@@ -59,6 +66,10 @@ class State(param.Parameterized):
     def __init__(self, cluster: object = None) -> None:
         """`cluster` is the user's own, which takes the place of the server's."""
         super().__init__()
+        if isinstance(cluster, str) and cluster not in service.shared().clusters():
+            raise ValueError(f"cluster must be a Dask Client: give Client({cluster!r}).")
+        if cluster is not None:
+            service.shared().cluster(cluster)  # which refuses what is no cluster
         self.settings, self.display = Settings(), Display()
         self.page = service.shared().open_page()
         self.options = self.page.service.options
@@ -100,20 +111,26 @@ class State(param.Parameterized):
 
     def solve(self) -> None:
         """Run the current settings, in place of any run that is under way."""
-        settings = self.settings
-        if corrections := self._corrections():
-            settings.update(**corrections)  # which solves
-            return
-        self._asked = settings.snapshot()
-        self.param.update(stale=True, frames=[])
-        self.solving.follow(self.runner(settings))
+        settings, data = self.settings, self.settings.data
+        if settings.sky == DATA and data is None:
+            self.notify("No maps have been chosen: pick some in the Data view.")
+            before = self._asked.get("sky", DATA)
+            settings.sky = Settings.sky if before == DATA else before  # which solves
+        elif settings.sky == DATA and data and settings.level > data.level:
+            settings.level = data.level  # and so does this
+        else:
+            self._asked = settings.snapshot()
+            self.param.update(stale=True, frames=[])
+            self.solving.follow(self.runner(settings))
 
     def runner(self, settings: Settings) -> Callable[..., Job[Result]]:
         """Return what starts the run of some settings, for `Task.follow`."""
+        if settings.run_on not in self.places:
+            return partial(self.page.start, partial(_refuse, MISSING[settings.run_on]))
         run: Any = partial(self.page.separate, settings.recipe, settings.model)
         if settings.kind == "adaptive" and settings.start is None:
             run = partial(self.page.clean, settings.recipe, settings.held)
-        options = {"watch": settings.watch, "cluster": self.places.get(settings.run_on)}
+        options = {"watch": settings.watch, "cluster": self.places[settings.run_on]}
         return partial(run, settings.solver, settings.rtol, settings.maxiter, **options)
 
     def use_data(self, recipe: Loaded | Given, name: str, **settings: Any) -> None:
@@ -139,7 +156,9 @@ class State(param.Parameterized):
         try:
             if result.obs is None or result.obs is self.obs:
                 self.settings.update(**self.solved)
-                self.settings.update(**values, stokes=getattr(result, "stokes", "I"))
+                self.settings.update(**values)
+                with suppress(ValueError):  # a saved result need not be of the maps that are here
+                    self.settings.stokes = result.stokes
             else:
                 given = Given(result.obs)
                 self.use_data(given, result.obs.name, level=result.level, galactic_cut=0, **values)
@@ -183,24 +202,9 @@ class State(param.Parameterized):
         self.views.clear()
         self.recorder.history.runs.clear()
 
-    def _corrections(self) -> dict[str, Any]:
-        """Return the changes that leave only settings which the sky and the server allow."""
-        settings, data = self.settings, self.settings.data
-        if settings.run_on not in self.places:
-            self.notify(f"This server has no {settings.run_on}, so the run is on threads.")
-            return {"run_on": "threads"}
-        if settings.sky != DATA:
-            return {}
-        if data is None:
-            self.notify("No maps have been chosen: pick some in the Data view.")
-            before = self._asked.get("sky", DATA)
-            return {"sky": Settings.sky if before == DATA else before}
-        if settings.stokes not in data.stokes:
-            self.notify(f"{data.name} cannot be separated as {settings.stokes}.")
-            return {"stokes": data.stokes[0]}
-        return {"level": data.level} if settings.level > data.level else {}
-
-    def _follow_settings(self, *_: object) -> None:
+    def _follow_settings(self, *events: Any) -> None:
+        if any(event.name in ("sky", "data") for event in events):
+            self._fetching.cancel()  # whose end would replace the sky that was chosen since
         if self._started and not self._adopting:
             self.solve()
 
@@ -233,3 +237,7 @@ class State(param.Parameterized):
         self.param.update(news)
         if "result" in news:
             self.recorder.record(news["result"], news["solved"])
+
+
+def _refuse(reason: str, _: object) -> None:
+    raise ValueError(reason)

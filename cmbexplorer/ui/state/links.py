@@ -8,7 +8,7 @@ import param
 
 from cmbexplorer import checks
 from cmbexplorer.ui.state import catalogue, tabs
-from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.current import MISSING, State
 from cmbexplorer.ui.state.display import LINKED, Display
 from cmbexplorer.ui.state.settings import DATA, NAMES, TUNING, Settings, checked, untuned
 
@@ -73,8 +73,8 @@ def to_query(
 def apply(state: State, query: dict[str, str]) -> None:
     """Take on what a query holds. A bad value is passed over, with a notice."""
     settings: dict[str, Any] = {}
-    # These two come first, because the others' defaults and limits depend on them.
-    for key in sorted(query, key=lambda key: (key != "data", key != "model")):
+    # These come first, because the others' defaults and limits depend on them.
+    for key in sorted(query, key=lambda key: [key != first for first in ("data", "sky", "model")]):
         text = query[key]
         try:
             if key in DISPLAY:
@@ -109,7 +109,9 @@ def _settings(state: State, key: str, text: str, so_far: dict[str, Any]) -> dict
     if key == "level" and value > state.options.max_level:
         raise ValueError(f"This server goes up to level {state.options.max_level}.")
     if key == "run_on" and value not in state.places:
-        raise ValueError(f"This server has no {value}.")
+        raise ValueError(MISSING[value])
+    if key == "stokes":
+        Settings(**state.settings.snapshot()).update(**so_far | {key: value})
     return {key: value}
 
 

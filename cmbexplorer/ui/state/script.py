@@ -89,6 +89,6 @@ def _loading(sky: Loaded) -> tuple[str, ...]:
 
 def _is_corrected(sky: Description) -> bool:
     try:
-        return describe(sky.sky_file or sky.files).readings != sky.readings
+        return describe(sky.sky_file or sky.files, stokes=sky.stokes).readings != sky.readings
     except (ValueError, OSError):
         return True

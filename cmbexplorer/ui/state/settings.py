@@ -39,7 +39,7 @@ class Data:
         """The values of `Settings.stokes` that these maps allow."""
         if isinstance(self.recipe, Given):
             return (self.recipe.obs.stokes,)
-        return tuple(getattr(self.recipe.describe(), "stokes_choices", STOKES))
+        return self.recipe.describe().stokes_choices
 
 
 class Settings(param.Parameterized):
@@ -263,6 +263,7 @@ class Settings(param.Parameterized):
             phis = tunings.get(kind, untuned(kind))["phi"]
             values["phi"] = dict(zip(PAPER_SOURCES, phis, strict=True)) | values["phi"]
         values = {name: checked(name, value, kind) for name, value in values.items()}
+        values |= self._stokes_for(values)
         changed = {name for name in values if values[name] != getattr(self, name)}
         if changed & {"sky", "data"}:
             tunings.pop("adaptive", None)  # what suited one sky does not suit the next
@@ -274,6 +275,15 @@ class Settings(param.Parameterized):
             for name, value in values.items():
                 if value != getattr(self, name):
                     super().__setattr__(name, value)
+
+    def _stokes_for(self, values: dict[str, Any]) -> dict[str, str]:
+        """Return the change of `stokes` that new maps need. One that they lack is refused."""
+        sky, data, stokes = (values.get(n, getattr(self, n)) for n in ("sky", "data", "stokes"))
+        if sky != DATA or data is None or stokes in data.stokes:
+            return {}
+        if "stokes" in values:
+            raise ValueError(f"stokes must be {' or '.join(data.stokes)} for these maps.")
+        return {"stokes": data.stokes[0]}
 
     def reset(self, **values: Any) -> None:
         """Go back to the defaults but for `values`. The data stay, and so does where to run."""
