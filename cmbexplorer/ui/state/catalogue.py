@@ -11,7 +11,8 @@ from typing import Any
 
 from cmbexplorer.files import fetching
 from cmbexplorer.files.access import Access
-from cmbexplorer.files.description import Description, describe, is_fits
+from cmbexplorer.files.description import Description, describe
+from cmbexplorer.files.products import is_fits
 from cmbexplorer.files.skyfile import has_channels
 from cmbexplorer.runs.options import Options, format_size
 from cmbexplorer.runs.recipes import Given, Loaded
@@ -52,7 +53,7 @@ def key_of(data: Data, options: Options) -> str | None:
 @lru_cache(maxsize=64)
 def _key_of(sky: Description, options: Options) -> str | None:
     keys = [SERVER, REAL]
-    path = sky.sky_file or sky.files[0].parent
+    path = sky.sky_file or sky.folder
     if options.data_dir and path.is_relative_to(options.data_dir):
         keys.append(label(path, options.data_dir))
     for key in keys:

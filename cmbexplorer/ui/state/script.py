@@ -1,12 +1,11 @@
 """The Python script that reproduces a run."""
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from cmbexplorer.files.description import Description, describe
-from cmbexplorer.files.skyfile import SkyFile
 from cmbexplorer.runs.recipes import Given, Loaded, Simulated
 from cmbexplorer.sky.model import Model
 from cmbexplorer.ui.state.settings import Settings
@@ -30,7 +29,8 @@ def python_script(snapshot: dict[str, Any]) -> str:
 
 
 def _separating(settings: Settings) -> list[str]:
-    options = f"solver={settings.solver!r}, rtol={settings.rtol!r}, maxiter={settings.maxiter!r}"
+    method = "solver", "rtol", "maxiter"
+    options = ", ".join(f"{name}={getattr(settings, name)!r}" for name in method)
     separate, model = f"result = cx.separate(obs, model, {options})", dict(vars(settings.model))
     if settings.kind == "paper":
         if model["sources"] == Model().sources:
@@ -40,10 +40,12 @@ def _separating(settings: Settings) -> list[str]:
         model["polarisation"] = model["polarisation"] and _Code(f"cx.{model['polarisation']!r}")
         return [_call("model = cx.AdaptiveModel", model), separate]
     held = dict(settings.held.items() - {("geometry", Settings.geometry)})
-    if not held:
-        return [f"result = cx.clean(obs, {options})"]
-    learn = "learned = cx.clean(obs).model"
-    return [learn, _call("model = learned.changed", dict(sorted(held.items()))), separate]
+    if held:
+        changed = _call("model = learned.changed", dict(sorted(held.items())))
+        return ["learned = cx.clean(obs).model", changed, separate]
+    if all(getattr(settings, name) == Settings.param[name].default for name in method):
+        return ["result = cx.clean(obs)"]
+    return ["model = cx.clean(obs).model", separate]
 
 
 class _Code(str):
@@ -71,9 +73,7 @@ def _loading(sky: Loaded) -> tuple[str, ...]:
     lines = [] if sky.shared else ["# Run this in the folder of the files that you uploaded."]
     source = sky.source
     if isinstance(source, Description) and _is_corrected(source):
-        entries = [replace(r.entry, file=name(r.header.path)) for r in source.readings if r.header]
-        count = len(source.channels)
-        text = SkyFile(source.name, tuple(entries[:count]), (*entries, None)[count]).to_toml()
+        text = source.to_toml(name)
         lines += [
             'with open("corrected-sky.toml", "w", encoding="utf-8") as file:',
             "    file.write(",
