@@ -95,7 +95,7 @@ def _busy(status: Status, doing: str) -> dict[str, Any]:
 
 
 def _finished(result: Result, solved: dict[str, Any]) -> dict[str, Any]:
-    is_misfit = result.converged and getattr(result, "misfit", None) is not None
+    is_misfit = result.converged and result.misfit is not None
     word = "Bad fit" if is_misfit else "Converged" if result.converged else "Not converged"
     # The line itself says that a result has not converged or does not fit, so no alert does.
     warnings = result.warnings[0 if result.converged else 1 :]
@@ -103,12 +103,8 @@ def _finished(result: Result, solved: dict[str, Any]) -> dict[str, Any]:
         "warning" if result.warnings else "done",
         word,
         _summary(result, solved),
-        alerts=[text for text in warnings if text != getattr(result, "misfit", None)],
-        notes=[
-            text
-            for text in (getattr(result, "misfit", None), *getattr(result, "notes", ()))
-            if text
-        ],
+        alerts=[text for text in warnings if text != result.misfit],
+        notes=[text for text in (result.misfit, *result.notes) if text],
         misfit=is_misfit,
         adapt=is_misfit and solved["kind"] == "paper",
     )
@@ -119,7 +115,7 @@ def _summary(result: Result, solved: dict[str, Any]) -> str:
     if not result.converged:
         cure = "raise the limit" if result.status == "iteration limit" else "raise the tolerance"
         parts.append(f"{result.status} at residual {result.residuals[-1]:.1e}: {cure}, or use auto")
-    if getattr(result, "reduced_chi_square", None) is not None:
+    if result.reduced_chi_square is not None:
         parts.append(f"χ²/dof {figures(result.reduced_chi_square)}")
     solver = result.solver + (" (chosen by auto)" if solved["solver"] == "auto" else "")
     parts += [

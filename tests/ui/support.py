@@ -40,6 +40,7 @@ class Browsed:
     def __init__(self, page):
         self.page = page
         self.status = page.locator(".status").get_by_role("status")
+        self.gauges = page.locator("section[aria-label='Profile of the run']")
         self.maps = page.locator("canvas.sky")
 
     def until(self, condition):
@@ -56,9 +57,16 @@ class Browsed:
     def resize(self, width, height):
         self.page.set_viewport_size({"width": width, "height": height})
 
-    def audit(self):
+    def audit(self, part="html"):
         """Return axe-core's serious and critical findings, each with the elements at fault."""
-        found = Axe().run(self.page, options={"resultTypes": ["violations"]}).response["violations"]
+        if not self.page.evaluate("'axe' in window"):
+            self.page.add_script_tag(content=Axe().axe_script)
+        found = self.page.locator(part).evaluate(
+            """async part => {
+                const options = {preload: false, resultTypes: ["violations"], selectors: false};
+                return (await axe.run(part, options)).violations;
+            }"""
+        )
         return {
             each["id"]: [node["html"][:160] for node in each["nodes"]]
             for each in found
@@ -88,5 +96,5 @@ class Browsed:
 
     def curve(self):
         """Return the points of the residual curve, in pixels."""
-        points = self.page.locator(".gauges .curve-0").get_attribute("points").split(",")
+        points = self.gauges.locator(".curve-0").get_attribute("points").split(",")
         return [(float(x), float(y)) for x, y in zip(points[::2], points[1::2], strict=True)]

@@ -83,7 +83,7 @@ def test_the_main_path(open_app):
     expect(page.get_by_text("Out of date")).to_have_count(4)
     early = app.curve()
     app.until(lambda: app.curve() != early)
-    expect(page.locator(".gauges")).to_contain_text(re.compile(r"Memory[\d.]+ [MG]Biterate \d+%"))
+    expect(app.gauges).to_contain_text(re.compile(r"Memory[\d.]+ [MG]Biterate \d+%"))
     view = app.open_tab("Profile")
     app.until(lambda: "iterate" in view.phases.data["phase"] and view.memory.series)
     assert view.memory.series[0].label == "this process, all pages"
@@ -160,7 +160,7 @@ def test_the_folded_controls(app):
     assert state.result.model.kappa_d == 1.5
     choose(app, "Stokes", "QU")
     slide(app, "True r", 0.5)
-    assert (state.result.stokes, state.obs.origin["r"]) == ("QU", 0.05)
+    assert (state.result.stokes, state.solved["r"]) == ("QU", 0.05)
 
     page.get_by_label("Seed").fill("-1")
     page.keyboard.press("Enter")
@@ -253,7 +253,7 @@ def test_the_first_screen_at_each_size_and_theme(app):
         assert all(box["width"] == 2 * box["height"] for box in places)
         in_view(*(menu(app, name) for name in ("Sky", "Level", "Solver", "Run on")))
         in_view(*(app.slider(label) for label in ("φ", "κs synchrotron", "κd dust")))
-        in_view(*app.maps.all(), page.locator(".gauges"), app.status)
+        in_view(*app.maps.all(), app.gauges, app.status)
 
     def is_dark():
         shot = page.screenshot(clip={"x": 2, "y": 300, "width": 2, "height": 2})
@@ -274,7 +274,7 @@ def test_a_focus_shows_one_part_large_beside_the_lesson(app, width, height):
     page, state = app.page, app.state
     app.resize(width, height)
     app.open_tab("Lessons")
-    parts = {"maps": ".canvas", "view": ".tab-place", "residual": ".gauges"}
+    parts = {"maps": ".canvas", "view": ".tab-place", "residual": ".side > .gauges"}
     for part, selector in parts.items():
         tab, focus = "Pixel" * (part == "view"), (part, "kappa_d")
         app.call(lambda: state.param.update(tab=tab, focus=focus))  # noqa: B023
@@ -318,7 +318,7 @@ def test_axe_finds_nothing_serious(app):
     for title in TABS:
         app.open_tab(title)
         expect(app.page.locator(".view:visible").last).to_contain_text(re.compile(r"\w"))
-        found[title] = app.audit()
+        found[title] = app.audit(".aside-place" if TABS[title].aside else ".tab-place")
     assert not {where: findings for where, findings in found.items() if findings}
 
 
