@@ -3,7 +3,7 @@
 const TAGLINE = "The microwave sky, taken apart into its sources";
 
 export function render({ model, el }) {
-  const ask = (action, value) => model.send_msg({ action, value });
+  const ask = (action, value = null) => model.send_msg({ action, value });
   const button = (text, title, action, value) => make("button", { title, onclick: () => ask(action, value) }, text);
   const [outcome, code] = [make("p"), make("pre", { tabIndex: 0 })];
   const sheet = make("div", { className: "sheet", popover: "auto" }, outcome, code);
