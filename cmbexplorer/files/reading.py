@@ -263,6 +263,10 @@ class _Reader:
             if isinstance(rows, str):
                 rows = textfile.read_bandpass(access.locate(rows, folder), access)
             table = ([row[0] for row in rows], [row[1] for row in rows]) if rows else None
+            if table:
+                self.findings.assume(
+                    f"its bandpass runs from {min(table[0]):g} to {max(table[0]):g} GHz"
+                )
             facts, weighting = PRESETS.get(band or ""), entry.weighting or "intensity"
             return presets.bandpass_of(facts, frequency, table, entry.bandwidth, weighting)
         except ForbiddenError:

@@ -1,6 +1,7 @@
 """Sky files: the TOML that lists a sky's maps, and says what their headers do not."""
 
 import json
+import math
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -128,7 +129,7 @@ def read_sky_file(path: Path, access: Access) -> SkyFile:
     """Read a sky file, in UTF-8, UTF-16 or UTF-32, with its keys in any letter case."""
     try:
         document = _lower_keys(_document(path, access), ("format", "name", "mask", "channel"))
-        if checks.integer("format", document.get("format", FORMAT), 1) > FORMAT:
+        if _number("format", document.get("format", FORMAT), 1, math.inf) > FORMAT:
             raise ValueError(f"format {document['format']} needs a newer cmbexplorer: upgrade it.")
         tables = document.get("channel")
         if not tables or not isinstance(tables, list):

@@ -3,7 +3,9 @@
 import codecs
 import re
 import tempfile
+from itertools import pairwise
 from pathlib import Path
+from unicodedata import normalize
 
 from cmbexplorer.files.access import Access
 
@@ -11,7 +13,7 @@ MAX_BYTES = 2**20
 # The worth in GHz of each unit of frequency
 GIGAHERTZ = {"thz": 1e3, "ghz": 1.0, "mhz": 1e-3, "khz": 1e-6, "hz": 1e-9}
 _WAVENUMBER = 29.9792458  # GHz for each cm⁻¹
-_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_COMMENT = r"#(?!n/a|value!|div/0!|ref!|num!).*"  # a spreadsheet's error is none
 
 Table = tuple[tuple[float, float], ...]
 
@@ -41,35 +43,68 @@ def write_whole(path: Path, text: str) -> None:
 
 
 def read_bandpass(path: Path, access: Access) -> Table:
-    """Return the first two columns of a table of numbers, as rows of GHz and transmission.
+    """Return a table of numbers as rows of GHz and transmission.
 
-    Text above the numbers is a heading, and the last line of it that names a unit gives that of
-    the first column. After # comes a comment.
+    Text above the numbers is a heading, which may name the two columns and the unit of frequency.
+    If not, they are the first two, in GHz. After # comes a comment.
     """
-    rows: list[tuple[float, float]] = []
-    scale, width = 1.0, 0
-    for number, line in enumerate(read_lines(path, access, 16 * MAX_BYTES), 1):
-        cells = _cells(line)
-        if len(cells) > 1 and all(re.fullmatch(_NUMBER, cell) for cell in cells[:2]):
-            if width not in (0, len(cells)):
-                raise ValueError(f"line {number} has {len(cells)} columns, and others {width}.")
-            rows.append((scale * float(cells[0]), float(cells[1])))
-            width = len(cells)
-        elif not rows and not (cells and re.fullmatch(_NUMBER, cells[0]) and len(cells) == 2):
-            scale = _unit_named(line) or scale
-        elif cells:
-            raise ValueError(f"line {number} is not a frequency and a transmission: {line[:60]!r}.")
+    lines = [normalize("NFKC", line).lower() for line in read_lines(path, access, 16 * MAX_BYTES)]
+    cells = [_cells(re.sub(_COMMENT, "", line)) for line in lines]
+    # A damaged first row still has a number, and must not pass for a heading.
+    pairs = enumerate(pairwise([*cells, []]))
+    start = next((k for k, (row, below) in pairs if _is_data(row, below)), len(cells))
+    rows = [(k, row) for k, row in enumerate(cells[start:], start) if any(row)]
     if len(rows) < 2:
         raise ValueError("it must be text with two columns of numbers, GHz and transmission.")
-    return tuple(rows)
+    heading, width = lines[:start], len(rows[-1][1])
+    scale = next(filter(None, map(_unit_named, reversed(heading))), 1.0)
+    filled = [place for place, cell in enumerate(rows[-1][1]) if cell]
+    places = _named_places(next(filter(str.strip, reversed(heading)), ""), width) or filled[:2]
+    for k, row in rows:
+        if (
+            len(row) != width
+            or len(places) < 2
+            or not all(_is_number(row[place]) for place in places)
+        ):
+            raise ValueError(
+                f"line {k + 1} is not a frequency and a transmission, in as many columns as the "
+                f"last line: {lines[k][:60]!r}."
+            )
+    return tuple((scale * float(row[places[0]]), float(row[places[1]])) for _, row in rows)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", cell))
+
+
+def _is_data(row: list[str], below: list[str]) -> bool:
+    numbers = sum(map(_is_number, row))
+    is_like_next = len(row) == len(below) and any(map(_is_number, below))
+    return numbers == len(row) - row.count("") > (len(row) == 1) or (numbers > 0 and is_like_next)
+
+
+def _named_places(heading: str, width: int) -> list[int]:
+    """Return the columns of the frequency and of the transmission, if a heading says."""
+    names = _cells(re.sub(r"\s*[\[(].*?[\])]|#", "", heading))
+    first, second = (
+        next((k for k, name in enumerate(names) if re.search(form, name)), None)
+        for form in (r"freq|^nu|hz$|waven", r"trans|resp|weight|pass|tau")
+    )
+    if len(names) != width or first is None or first == second:
+        return []
+    return [first, (first + 1) % width if second is None else second]
 
 
 def _cells(line: str) -> list[str]:
-    text = re.sub(r"[\"']", "", line.partition("#")[0]).replace("−", "-").lower().strip()
-    # Where something else parts the cells, a comma between digits is a decimal one.
-    if re.search(r"[;|\t]|\d\s+[\d+-]", text):
-        text = re.sub(r"(?<=\d),(?=\d)", ".", text)
-    cells = re.split(r"\s*[;,|\t]\s*|\s+", re.sub(r"(?<=[\d.])d(?=[+-]?\d)", "e", text))
+    text = re.sub(r"[\"']", "", line).replace("−", "-").strip(" ")
+    text = re.sub(r"(?<=[\d.])d(?=[+-]?\d)", "e", text)  # Fortran's exponent
+    if separator := re.search(r"[;|]|\S\t|\t\S", text):
+        cells = re.split(r"[;|]" if separator[0] in ";|" else r"\t+", text)
+    else:
+        cells = (
+            text.split(",") if "," in text and not re.search(r"\d +[\d+-]", text) else text.split()
+        )
+    cells = [cell.strip().replace(",", ".") for cell in cells]  # such a comma is a decimal one
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -77,8 +112,8 @@ def _cells(line: str) -> list[str]:
 
 def _unit_named(line: str) -> float | None:
     """Return the worth in GHz of a unit that a heading names. One after a number is a title's."""
-    text = re.sub(r"\d\s*[tgmk]?hz", "", line.lower())
-    if re.search(r"cm\s*\^?\(?-1|cm⁻¹|1/cm|invcm", text):
+    text = re.sub(r"\d\s*[tgmk]?hz", "", line)
+    if re.search(r"cm\s*\^?\(?[-−]1|1/cm|invcm", text):
         return _WAVENUMBER
     unit = re.search(r"(?<![a-z])[tgmk]?hz\b", text)
     return GIGAHERTZ[unit[0]] if unit else None
