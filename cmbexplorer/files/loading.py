@@ -88,8 +88,8 @@ class _Loader:
     def __init__(self, sky: Description, monitor: Monitor) -> None:
         self.sky, self.monitor = sky, monitor
         self.common = CommonBeam([channel.beam for channel in sky.loaded])
-        self.dipole = DipoleRemover()
         self.remarks: Remarks = []
+        self.dipole = DipoleRemover(self.remarks)
 
     def load(self, n: int) -> Observation:
         channels, stokes = self.sky.loaded, self.sky.stokes
@@ -192,10 +192,11 @@ class _Loader:
             remarks.append(f"{100 * (1 - used.mean()):.3g}% of the pixels{whose} are missing")
         if count == 1:
             values = values[0]
-            remarks += self.dipole.remove(
+            self.dipole.remove(
+                channel.label,
                 values,
+                beam,
                 coordinates=coordinates,
-                damping=beam.window(1)[1] if beam else 1.0,
                 stated=channel.entry.dipole,
                 expected=products.keeps_dipole(channel.header),
             )

@@ -272,17 +272,22 @@ def _index_among(
 ) -> Column | None:
     """Return the column of pixel numbers, which a header may not announce. `file` is at row 0."""
     named = [column for column in columns if re.fullmatch(_INDEX_NAMES, column.name.upper())]
-    if named or scheme == "EXPLICIT":
-        return next(iter(named or columns), None)
-    if len(columns) < 2 or (scheme == "IMPLICIT" and rows * columns[0].repeat == 12 * nside**2):
+    if len(columns) < 2 or not rows:
+        return None
+    if scheme == "EXPLICIT":
+        return (named or columns)[0]
+    others = [c for c in columns if not re.search("HIT|OBS", c.name.upper())]
+    if rows * columns[0].repeat == 12 * nside**2:  # a whole sky needs none, so be slow to see one
+        others = [c for c in others[:1] if scheme != "IMPLICIT" and "i" in c.dtype and not c.unit]
+    if not (named or others):
         return None
     piece = _exactly(file, min(rows, max(2**16 // row_bytes, 1)) * row_bytes)
-    for column in columns:
-        if "i" in column.dtype and not re.search("HIT|OBS", column.name.upper()) and rows:
-            numbers = _stored(piece, column, row_bytes) + np.float64(column.zero)
-            is_inside = numbers.min() >= 0 and numbers.max() < 12 * nside**2
-            if is_inside and len(np.unique(numbers)) == len(numbers):
-                return column
+    for column in named + others:
+        numbers = _stored(piece, column, row_bytes) + np.float64(column.zero)
+        is_inside = numbers.min() >= 0 and numbers.max() < 12 * nside**2
+        is_like = column in named or (is_inside and len(np.unique(numbers)) == len(numbers))
+        if is_like and (numbers == numbers.round()).all():
+            return column
     return None
 
 

@@ -110,10 +110,12 @@ def is_commander(header: Header) -> bool:
     return bool(re.match(r"(bp|cg)_\d", header.path.name.lower()))
 
 
-def keeps_dipole(header: Header) -> bool:
-    """Whether a map is of a release that leaves the solar dipole in."""
+def keeps_dipole(header: Header) -> bool | None:
+    """Whether a map is of a release that leaves the solar dipole in; None if that is not known."""
     signs = " ".join([header.path.name, header.card("FILENAME")[0], header.card("PROCVER")[0]])
-    return is_commander(header) or bool(re.search(r"npipe|_r4\.\d", signs.lower()))
+    if is_commander(header) or re.search(r"npipe|_r4\.\d", signs.lower()):
+        return True
+    return False if re.search(r"_r[123]\.\d|^wmap_|haslam", signs.lower()) else None
 
 
 def frequency_of(header: Header) -> tuple[float | None, bool]:

@@ -280,28 +280,14 @@ class _Reader:
     def settle_beam(self) -> None:
         fwhm, band = self.entry.fwhm, self.found["band"]
         written, comment = self.header.card("FWHM")
-        if fwhm is None and written:
-            fwhm = self.header_beam(written, comment)
+        if written:  # a sky file's beam answers whatever is unclear in the header's
+            stated = _header_beam(written, comment, self.findings if fwhm is None else Findings())
+            self.findings.overruled("FWHM in arcmin", fwhm, stated and round(stated, 2))
+            fwhm = stated if fwhm is None else fwhm
         if fwhm is None and re.search(r"wmap_(band_)?smth_", self._name):
             fwhm = 60.0
             self.findings.assume("taken to have a 60′ beam, as WMAP's smoothed maps do")
         self.found["fwhm"] = PRESETS[band].fwhm if fwhm is None and band else fwhm
-
-    def header_beam(self, written: str, comment: str) -> float | None:
-        number = re.match(r"\d*\.?\d+(?:e[+-]?\d+)?", written.lower())
-        unit = re.search(r"arcmin|arcsec|deg|\brad", f"{written} {comment}".lower())
-        if number and float(number[0]) == 0:
-            return None  # what HEALPix's tools write when they have not smoothed
-        if number and (unit or float(number[0]) > 20):
-            if not unit:
-                self.findings.assume("the header's FWHM has no unit, so taken as arcmin")
-            arcmin = {"arcmin": 1, "arcsec": 1 / 60, "deg": 60, "rad": 10800 / math.pi}
-            fwhm = float(number[0]) * arcmin[unit[0] if unit else "arcmin"]
-            if fwhm <= 10800:
-                return fwhm
-        cause = f"The unit of its header's FWHM = {written} is unclear"
-        self.findings.ask("fwhm", cause, 60, "in arcmin")
-        return None
 
     def settle_field(
         self, stokes: str, columns: tuple[Column, ...], folder: Path, access: Access
@@ -349,6 +335,23 @@ class _Reader:
         elif not convention:
             self.findings.ask("polcconv", _unknown("POLCCONV", written), "COSMO", 'or "IAU"')
         return convention
+
+
+def _header_beam(written: str, comment: str, findings: Findings) -> float | None:
+    number = re.match(r"\d*\.?\d+(?:e[+-]?\d+)?", written.lower())
+    unit = re.search(r"arcmin|arcsec|deg|\brad", f"{written} {comment}".lower())
+    if number and float(number[0]) == 0:
+        return None  # what HEALPix's tools write when they have not smoothed
+    if number and (unit or float(number[0]) > 20):
+        if not unit:
+            findings.assume("the header's FWHM has no unit, so taken as arcmin")
+        arcmin = {"arcmin": 1, "arcsec": 1 / 60, "deg": 60, "rad": 10800 / math.pi}
+        fwhm = float(number[0]) * arcmin[unit[0] if unit else "arcmin"]
+        if fwhm <= 10800:
+            return fwhm
+    cause = f"The unit of its header's FWHM = {written} is unclear"
+    findings.ask("fwhm", cause, 60, "in arcmin")
+    return None
 
 
 def _unknown(what: str, written: str) -> str:

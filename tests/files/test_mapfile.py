@@ -82,8 +82,8 @@ def test_every_form_reads_as_the_clean_file(path, form):
     assert obs.weights is None and obs.faces.dtype == float
 
 
-def write_partial(path, name, **cards):
-    columns = {"T": CLEAN[~HOLES], name: np.flatnonzero(~HOLES).astype("i4")}
+def write_partial(path, name, dtype="i4", **cards):
+    columns = {"T": CLEAN[~HOLES], name: np.flatnonzero(~HOLES).astype(dtype)}
     return write_table(path, columns, units=["mK_CMB"], NSIDE=NSIDE, **cards)
 
 
@@ -99,6 +99,7 @@ GAPS = {
     "zeros": lambda p: write_map(p, CLEAN * ~HOLES),
     "an index of another name": lambda p: write_partial(p, "ipix", OBJECT="PARTIAL"),
     "an index of no known name": lambda p: write_partial(p, "where"),
+    "an index of floats": lambda p: write_partial(p, "cell", "f8", OBJECT="PARTIAL"),
     "no hits": lambda p: write_table(p, {"T": CLEAN, "N_OBS": 1.0 - HOLES}, units=["mK_CMB"]),
 }
 
@@ -193,7 +194,7 @@ def test_the_sky_file_wins_over_the_header(path):
         np.testing.assert_array_equal(obs.maps[0], CLEAN)
         assert (obs.frequencies[0], obs.fwhm) == (100, 10)
     assert "the sky file's unit mK overrules the header's K" in repr(obs)
-    assert repr(obs).count("overrules") == 4
+    assert repr(obs).count("overrules") == 5
 
 
 def test_the_header_wins_over_the_preset(path):

@@ -64,6 +64,18 @@ def test_a_dipole_that_cannot_be_found_is_named(tmp_path):
     assert "may hold the solar dipole" in repr(obs)
 
 
+def test_a_map_too_bright_to_judge_follows_its_release_or_else_the_channel_below(pr4):
+    write_map(pr4 / "HFI_SkyMap_857_2048_R3.01_full.fits", SKY[1], "K_CMB")
+    write_map(pr4 / "npipe6v20_545_map.fits", SKY[2] + 1e-3 * solar_dipole(), "K_CMB")
+    write_map(pr4 / "npipe6v20_030_map.fits", SKY[2], "K_CMB")
+    sky = describe(pr4)
+    for index in range(4):
+        sky = sky.edit(index, fwhm=0)
+    obs = cx.load(sky)
+    np.testing.assert_allclose(obs.maps[[0, 2, 3]], 1e3 * SKY[[2, 2, 1]], atol=1e-9)
+    assert "Planck 30: may hold the solar dipole" in repr(obs)
+
+
 def test_the_dipole_is_found_in_any_frame_and_under_a_beam(tmp_path):
     alm = hp.Rotator(coord="GC").rotate_alm(hp.map2alm(WITH_DIPOLE[0], 20, iter=9))
     path = write_map(tmp_path / "map.fits", hp.alm2map(alm, 16, fwhm=0.2), COORDSYS="C")

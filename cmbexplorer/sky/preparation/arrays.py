@@ -216,14 +216,12 @@ class ArrayReader:
     def _remove_dipoles(
         self, faces: np.ndarray, noise: Noise, keep: np.ndarray | None, stated: bool | None
     ) -> None:
-        remover = DipoleRemover()
+        remover = DipoleRemover(self.remarks)
         weights = (noise if keep is None else noise.times(keep)).weights
         for index in np.argsort([channel.bandpass.frequency for channel in self.channels]):
             channel = self.channels[index]
             used = None if weights is None else weights[index % len(weights)] > 0
-            damping = channel.beam.window(1)[1] if channel.beam else 1.0
-            remarks = remover.remove(faces[index], damping=damping, used=used, stated=stated)
-            self._remark(channel, remarks)
+            remover.remove(channel.label, faces[index], channel.beam, used=used, stated=stated)
 
     def _finish(self, faces: np.ndarray, noise: Noise, keep: np.ndarray | None) -> Noise:
         """Smooth one field to the common beam, mask it, and zero its missing pixels."""

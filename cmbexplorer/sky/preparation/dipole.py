@@ -1,15 +1,20 @@
 """The solar dipole, which Planck's PR4, BeyondPlanck and Cosmoglobe leave in their maps."""
 
+from functools import cache
+
 import numpy as np
 
+from cmbexplorer.sky.preparation.beams import Beam
+from cmbexplorer.sky.preparation.remarks import Remarks
 from cmbexplorer.sphere import healpix
 
 # In mK_CMB and Galactic coordinates, as PR4 measures it. A fit would take in some of the Galaxy.
 AMPLITUDE = 3.3666
 SOLAR_DIPOLE = AMPLITUDE * healpix.direction(263.986, 48.247)
 
-_CELLS, _SAMPLES = 32, 128  # the nsides at which a map is judged, and at which it is read for that
+_CELLS, _SAMPLES = 32, 64  # the nsides at which a map is judged, and at which it is read for that
 _FEWEST_CELLS = 24
+_DOUBT = "may hold the solar dipole, which is too faint to find here (dipole = true removes it)"
 
 
 class DipoleRemover:
@@ -19,27 +24,28 @@ class DipoleRemover:
     two channels before predict is taken out first. Failing that, the map is like the one before.
     """
 
-    def __init__(self) -> None:
-        self._earlier: list[np.ndarray] = []
+    def __init__(self, remarks: Remarks) -> None:
+        self._remarks = remarks
+        self._templates: list[np.ndarray] = []
         self._frame: tuple[str, int] | None = None
+        self._doubtful: list[str] = []
         self._removed_last = False
 
     def remove(
         self,
+        label: str,
         values: np.ndarray,
+        beam: Beam | None,
         *,
         coordinates: str = "galactic",
-        damping: float = 1.0,
         used: np.ndarray | None = None,
         stated: bool | None = None,
-        expected: bool = False,
-    ) -> list[str]:
-        """Change (12, n, n) `values` in mK_CMB in place, and return remarks on that.
+        expected: bool | None = None,
+    ) -> None:
+        """Change (12, n, n) `values` in mK_CMB in place, if they hold the dipole.
 
         Parameters
         ----------
-        damping
-            The beam's b_ℓ at ℓ = 1.
         used
             Where to look, besides that a pixel is not NaN.
         stated, expected
@@ -47,28 +53,34 @@ class DipoleRemover:
         """
         cells = _cell_means(values, used)
         n, size = cells.shape[-1], values.shape[-1]
-        vector = damping * SOLAR_DIPOLE @ healpix.rotation(coordinates)
-        dipole = np.array([_dipole(vector, n, face) for face in range(12)])
+        vector = (beam.window(1)[1] if beam else 1) * SOLAR_DIPOLE @ healpix.rotation(coordinates)
+        dipole = np.tensordot(vector, _cell_directions(n), 1)
         if self._frame != (coordinates, n):
-            self._earlier, self._frame = [], (coordinates, n)
+            self._templates, self._frame = [], (coordinates, n)
 
         found = _holds(cells, dipole, []) if stated is None else stated
-        if found is None and self._earlier and (expected or self._removed_last):
-            found = _holds(cells, dipole, self._earlier)
-        removes = self._removed_last if found is None else found
-        self._earlier = [*self._earlier[-1:], cells - removes * dipole]
+        if found is None and self._templates and (expected or self._removed_last):
+            found = _holds(cells, dipole, self._templates)
+        removes = (self._removed_last and expected is not False) if found is None else found
+        if removes or found is False or expected is False:
+            self._templates = [*self._templates[-1:], cells - removes * dipole]
+        else:
+            self._doubtful.append(label)
+        if removes or expected:
+            self._remarks += [(doubtful, _DOUBT) for doubtful in self._doubtful]
+        if removes:
+            for face in range(12):
+                values[face] -= np.einsum("a,ayx->yx", vector, healpix.directions(size, face))
+            why = (
+                "" if found else ", as from the channel below (if it had none, give dipole = false)"
+            )
+            self._remarks.append((label, f"removed the solar dipole of {AMPLITUDE:.3f} mK{why}"))
         self._removed_last = removes
-        if not removes:
-            doubt = "may hold the solar dipole, too faint to find (dipole = true removes it)"
-            return [doubt] if expected and found is None else []
-        for face in range(12):
-            values[face] -= _dipole(vector, size, face)
-        reason = "" if found else ", as from the channel below (it is too faint to find here)"
-        return [f"removed the solar dipole of {AMPLITUDE:.3f} mK{reason}"]
 
 
-def _dipole(vector: np.ndarray, n: int, face: int) -> np.ndarray:
-    return np.einsum("a,ayx->yx", vector, healpix.directions(n, face))
+@cache
+def _cell_directions(n: int) -> np.ndarray:
+    return healpix.vectors(n, np.arange(12 * n * n).reshape(12, n, n))
 
 
 def _cell_means(values: np.ndarray, used: np.ndarray | None) -> np.ndarray:

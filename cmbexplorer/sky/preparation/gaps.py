@@ -9,14 +9,18 @@ _SENTINELS = (-999.0, -999.9, -9999.0, -99999.0, -32768.0)
 
 
 def mark_gaps(values: np.ndarray) -> list[str]:
-    """Set to NaN, in place, whatever stands for a gap in one map. Return remarks on that."""
+    """Set to NaN, in place, whatever stands for a gap in (12, n, n). Return remarks on that."""
     found = [f"{size:.3g}"] if (size := mark_fill_values(values)) else []
     lowest, highest = _range(values)
+    remarks = []
     for sentinel in (0.0, *({lowest} & set(_SENTINELS))):
         if lowest < highest and _is_padding(values, sentinel):
-            values[values == sentinel] = np.nan
-            found.append(f"exactly {sentinel:g}")
-    return [f"pixels that hold {text} are taken as missing" for text in found]
+            if sentinel == 0 and _fades(values):
+                remarks.append("fades to exact zeros, which are taken as data (if not, mask them)")
+            else:
+                values[values == sentinel] = np.nan
+                found.append(f"exactly {sentinel:g}")
+    return [f"pixels that hold {text} are taken as missing" for text in found] + remarks
 
 
 def mark_fill_values(values: np.ndarray) -> float:
@@ -55,3 +59,13 @@ def _is_padding(values: np.ndarray, fill: float) -> bool:
     others = values[~filled & ~np.isnan(values)]
     peers = np.count_nonzero(others == others[np.abs(others - fill).argmin()])
     return count > 10 * (peers - 1) and len(others) > 4 * peers
+
+
+def _fades(values: np.ndarray) -> bool:
+    """Whether a map falls smoothly to its zeros, as a synthetic source does and no cut sky."""
+    zero, sizes = values == 0, np.abs(values)
+    edge = np.zeros_like(zero)
+    edge[..., 1:] |= zero[..., :-1]
+    edge[..., :-1] |= zero[..., 1:]
+    edge &= sizes > 0
+    return bool(edge.any() and np.median(sizes[edge]) < 0.05 * np.median(sizes[sizes > 0]))

@@ -17,6 +17,7 @@ NU, SIGMA = np.array([30.0, 100, 353]), np.array([0.1, 0.2, 0.4])
 MAPS = np.random.default_rng(0).normal(size=(3, 768))
 MAPS.flags.writeable = False
 GAPS = np.broadcast_to(np.arange(768) > 40, MAPS.shape)  # most of the sky, as around a patch
+BUMP = np.tile(np.maximum(hp.pix2vec(8, np.arange(768))[2] - 0.2, 0) ** 3, (3, 1))
 INTENSITY = (1 * u.mK).to(u.MJy / u.sr, u.thermodynamic_temperature(NU * u.GHz, 2.7255 * u.K))
 
 
@@ -71,7 +72,7 @@ def test_a_fill_value_in_the_noise_is_a_gap(name, fill):
 
 
 @pytest.mark.parametrize(
-    "maps", [0 * MAPS, np.round(MAPS), np.eye(3, 768), 1.0 * ~GAPS, 1e16 * MAPS]
+    "maps", [0 * MAPS, np.round(MAPS), np.eye(3, 768), 1.0 * ~GAPS, 1e16 * MAPS, BUMP]
 )
 def test_true_zeros_and_large_values_are_data(maps):
     np.testing.assert_array_equal(cx.Observation(maps, NU, SIGMA).maps, maps)
