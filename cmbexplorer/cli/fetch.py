@@ -12,7 +12,7 @@ from cmbexplorer.runs import service
 def run(arguments: Namespace) -> int:
     """Download the real sky, and print the path of its sky file and nothing else."""
     page = service.shared().open_page()
-    download = partial(fetch, arguments.folder, extras=getattr(arguments, "extras", None) or ())
+    download = partial(fetch, arguments.folder, extras=arguments.extras or ())
     job = page.start(lambda monitor: download(monitor=monitor), lane="fetch")
     say(follow(job, "Fetching"))
     return 0

@@ -106,7 +106,8 @@ class NoiseFinder:
     def find(self) -> NoiseSource | None:
         """Return the first source that there is, or ask for one."""
         entry, band = self.entry, self.band
-        variance = None if entry.hits and not entry.variance and self._hits() else self._variance()
+        prefers_hits = entry.hits and not entry.variance and self._hits()
+        variance = None if prefers_hits else self._variance()
         pattern = variance or self._hits()
         varying = f", varying as {self._words(pattern)}" if pattern else ""
         # Without columns of their own, Q and U each get half of the observations.
@@ -136,7 +137,8 @@ class NoiseFinder:
             return None
         if pattern or not (entry.sigma or entry.sigma_p):
             self.findings.assume(f"noise{' of Q and U' * self.polarised} from {source.words}")
-        if self.polarised and any(map(_has_covariance, [self.header, pattern and pattern.table])):
+        tables = [self.header, pattern.table] if pattern else [self.header]
+        if self.polarised and any(map(_has_covariance, tables)):
             self.findings.assume(_IGNORED)
         return source
 
@@ -254,8 +256,6 @@ def _variance_in(table: Header, own: bool, polarised: bool) -> Pattern | None:
     return None
 
 
-def _has_covariance(table: Header | Pattern | None) -> bool:
-    if not isinstance(table, Header):
-        return False
+def _has_covariance(table: Header) -> bool:
     named = any(products.column_of(table, role) for role in ("QU covariance", "QU weight"))
     return named or ("wcov" in table.path.name.lower() and len(table.columns) == 6)

@@ -21,6 +21,9 @@ from cmbexplorer.sky.preparation import presets, units
 from cmbexplorer.sphere.healpix import COORDINATES
 
 FORMAT = 2
+_KEYS_OF_FORMAT_2 = (
+    "bandpass", "bandwidth", "weighting", "dipole", "q_column", "u_column", "sigma_p", "polcconv",
+)  # fmt: skip
 ORDERINGS = ("RING", "NESTED")
 CONVENTIONS = ("COSMO", "IAU")
 
@@ -40,7 +43,6 @@ class Entry:
     coordinates: str | None = None
     hits: str | None = None
     variance: str | None = None
-    # Format 2
     bandpass: str | textfile.Table | None = None
     bandwidth: float | None = None
     weighting: str | None = None
@@ -53,10 +55,7 @@ class Entry:
     @property
     def format(self) -> int:
         """The oldest format that can say all of this."""
-        values = list(vars(self).values())
-        has_new_keys = any(
-            value is not None for value in values[list(vars(self)).index("bandpass") :]
-        )
+        has_new_keys = any(getattr(self, key) is not None for key in _KEYS_OF_FORMAT_2)
         has_new_band = self.band and not re.fullmatch(r"wmap-\D+|planck-\d+", self.band)
         return 2 if has_new_keys or has_new_band or self.other_files else 1
 
@@ -69,8 +68,8 @@ class Entry:
 
     def renamed(self, rename: Callable[[str], str]) -> "Entry":
         """Return a copy with another name for each file."""
-        names: dict[str, Any] = {"file": self.file, **self.other_files}
-        return replace(self, **{key: rename(name) for key, name in names.items()})  # type: ignore[arg-type]
+        names: dict[str, Any] = {key: rename(name) for key, name in self.other_files.items()}
+        return replace(self, file=rename(self.file), **names)
 
 
 @dataclass(frozen=True)

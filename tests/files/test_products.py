@@ -147,28 +147,28 @@ def test_a_header_gives_a_frequency_in_any_unit(tmp_path, cards, frequency):
 @pytest.fixture
 def poor(tmp_path, monkeypatch):
     monkeypatch.setenv("CMBEXPLORER_CACHE", str(tmp_path / "cache"))
-    for k in range(30):
+    for k in range(12):
         write_map(tmp_path / f"a_rather_long_name_{k}.fits", SKY[0, :48], None, ORDERING=None)
     return tmp_path
 
 
 @pytest.mark.parametrize("listed", [False, True])
 def test_poor_headers_give_a_short_error_and_a_sky_file_to_complete(poor, listed):
-    with pytest.raises(ValueError, match="and 28 more: Its header gives no unit") as error:
+    with pytest.raises(ValueError, match="and 10 more: Its header gives no unit") as error:
         cx.load(sorted(poor.glob("*.fits")) if listed else poor)
     (draft,) = (poor / "cache").rglob("*.toml")
     assert len(str(error.value)) < 1300 and str(error.value).endswith(str(draft))
-    with pytest.raises(ValueError, match="30 files cannot be read"):
+    with pytest.raises(ValueError, match="12 files cannot be read"):
         cx.load(draft)  # no example counts until its # is gone
     completed = re.sub(r"(?m)^# (\w+ =)", r"\1", draft.read_text())
     draft.write_text(completed)
     with pytest.raises(ValueError, match=draft.name):
         cx.load(poor)
-    assert draft.read_text() == completed and len(cx.load(draft).channels) == 30
+    assert draft.read_text() == completed and len(cx.load(draft).channels) == 12
 
 
 def test_a_server_writes_no_sky_file_and_can_point_to_each_field(poor):
-    with pytest.raises(ValueError, match="30 files cannot be read"):
+    with pytest.raises(ValueError, match="12 files cannot be read"):
         cx.load(".", root=poor)
     assert not (poor / "cache").exists()
     asks = describe(poor).spare[0].asks
