@@ -58,6 +58,9 @@ class Stage:
     fraction: float | None = None
 
 
+COMPILING = Stage("Compiling, on first use only")
+
+
 def _ignore(event: object) -> None:
     pass
 
@@ -85,6 +88,10 @@ class Monitor:
         """Check for a cancel, then announce a stage."""
         self.check()
         self.emit(Stage(name, fraction))
+
+    def compiling(self) -> None:
+        """Announce a wait for the compiler: see `compiled.on_compile`."""
+        self.emit(COMPILING)
 
     def silent(self) -> "Monitor":
         """Return a monitor for inner work, which stops with this one and emits nothing."""

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from typing import TypeVar
 
 from cmbexplorer import checks
@@ -42,11 +43,12 @@ def parallel_map(
     error is raised once they have.
     """
     items = list(items)
-    threads = min(threads or thread_count(), len(items))
-    if threads <= 1 or getattr(_local, "is_worker", False):
+    alone = len(items) <= 1 or getattr(_local, "is_worker", False)
+    threads = 1 if alone else min(threads or thread_count(), len(items))
+    if threads == 1:
         return [function(item) for item in items]
     with ThreadPoolExecutor(threads, "cmbexplorer", _mark_worker) as pool:
-        futures = [pool.submit(function, item) for item in items]
+        futures = [pool.submit(copy_context().run, function, item) for item in items]
         try:
             for future in wait(futures, return_when=FIRST_EXCEPTION).done:
                 future.result()

@@ -3,12 +3,15 @@
 Only the stopping rule departs from the paper: see `accuracy`.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from cmbexplorer.compiled import kernel
-from cmbexplorer.solvers import accuracy, grids
+from cmbexplorer.solvers import accuracy, multigrid
+from cmbexplorer.solvers.components import Components, Group
 from cmbexplorer.solvers.kernels import vectors
-from cmbexplorer.solvers.kernels.stencil import borders_of, squared_row
+from cmbexplorer.solvers.kernels.stencil import Links, squared_row
 from cmbexplorer.solvers.kernels.vectors import add_scaled, dot
 from cmbexplorer.solvers.system import (
     Check,
@@ -16,8 +19,8 @@ from cmbexplorer.solvers.system import (
     Step,
     Steps,
     System,
+    Terms,
     Traits,
-    mix,
     planes,
     right_hand_side,
     zeros,
@@ -25,7 +28,12 @@ from cmbexplorer.solvers.system import (
 
 
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
-    operator = (system.phi, *_data_term(system), borders_of(system))
+    scale: np.ndarray | float = 1.0
+    if system.local:
+        terms = system.terms(check)
+        system, scale = replace(system, local=terms), np.tile(terms.scale, (1, system.stokes, 1, 1))
+    grams, weights = _data_term(system)
+    operator = system.phi, grams, grams.any(axis=2), weights, system.links
     error = _ErrorEstimate(system, rtol, check)
 
     x, p, q = (zeros(system, check) for _ in range(3))
@@ -34,7 +42,7 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     rr = first = dot(r.ravel(), r.ravel())
 
     def write() -> None:
-        planes(out)[...] = x
+        np.multiply(x, scale, out=planes(out))
 
     yield Step("right-hand side", float(rr > 0), float(rr > 0), write)
     while True:  # line 3: the caller applies the stopping rule
@@ -46,12 +54,19 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
         alpha = rr / pq  # line 6
         x_norms, r_norms = vectors.advance(x, r, alpha, p, q)  # lines 7 and 8
         rr_old, rr = rr, r_norms @ r_norms
+        if system.local:
+            x_norms = np.sqrt(np.square(scale * x).sum(axis=(1, 2, 3)))
         yield Step("iterate", error(r, x_norms), float(np.sqrt(rr / first)), write)
         vectors.redirect(p, rr / rr_old, r)  # lines 9 and 10
 
 
 def _data_term(system: System) -> tuple[np.ndarray, np.ndarray]:
     """Return BᵀCB as a sum of small matrices, each with its map of weights."""
+    if isinstance(system.local, Terms):
+        rows, columns = np.tril_indices(size := len(system.phi))
+        units, each = np.zeros((len(rows), size, size)), np.arange(len(rows))
+        units[each, rows, columns] = units[each, columns, rows] = 1
+        return units, system.local.blocks
     grams = np.einsum("c,ck,cl->ckl", system.precision, system.mixing, system.mixing)
     weights = np.ones((1, 1, 1, system.shape[-1])) if system.weights is None else system.weights
     if len(weights) == 1:
@@ -64,22 +79,29 @@ def _apply(
     p: np.ndarray,
     phi: np.ndarray,
     grams: np.ndarray,
+    used: np.ndarray,
     weights: np.ndarray,
-    borders: np.ndarray,
+    links: Links,
     q: np.ndarray,
 ) -> float:
-    """q ← (Q + BᵀCB) p. Return pᵀq. Uniform weights come as one row of ones."""
+    """q ← (Q + BᵀCB) p. Return pᵀq. Uniform weights come as one row of ones.
+
+    `used` says which rows of `grams` are not zero.
+    """
     size, faces, n, _ = p.shape
     ring, mixed, total = np.empty((size, 3, n + 2)), np.empty(n), 0.0
     for face in range(faces):
         for j in range(n):
             for k in range(size):
                 row, scale = q[k, face, j], phi[k]
-                squared_row(p[k], borders, face, j, ring[k], row)
+                squared_row(p[k], links, face, j, ring[k], row)
                 for term in range(len(grams)):
+                    if not used[term, k]:
+                        continue
                     mixed[:] = 0.0
                     for other in range(size):
-                        add_scaled(mixed, grams[term, k, other], p[other, face, j])
+                        if grams[term, k, other] != 0:
+                            add_scaled(mixed, grams[term, k, other], p[other, face, j])
                     weight = weights[term, face % weights.shape[1], j % weights.shape[2]]
                     for i in range(n):
                         row[i] = scale * row[i] + weight[i] * mixed[i]
@@ -98,37 +120,46 @@ class _ErrorEstimate:
     def __init__(self, system: System, rtol: float, check: Check) -> None:
         self._basis, self._rtol = system.basis, rtol
         self._to_components = np.ascontiguousarray(system.basis.to_sources.T)
-        least = 1.0 if system.weights is None else system.weights.min()
-        bounded = least > 0 and system.traits.noise != "channels"
-        self._cycles = [] if bounded else grids.preconditioners(system, check)
-        self._gain = 1 / (system.basis.rho * least) if bounded else np.zeros(system.shape[0])
+        self._groups: list[Group] = []
+        if _is_bounded(system.traits):
+            least = 1.0 if system.weights is None else system.weights.min()
+            self._gain = 1 / (system.basis.rho * least)
+        else:
+            self._whole, self._gain = Components(system, check), np.zeros(system.shape[0])
+            self._groups = [Group(self._whole, k, check) for k in range(len(self._whole.x))]
         self._calls, self._measure_at = 0, 0.0
 
     def __call__(self, r: np.ndarray, source_norms: np.ndarray) -> float:
         residuals = vectors.mixed_norms(self._to_components, r)
         estimate = accuracy.worst_error(self._basis, self._gain * residuals, source_norms)
         self._calls += 1
-        if self._cycles and (estimate <= self._rtol or self._calls >= self._measure_at):
+        if self._groups and (estimate <= self._rtol or self._calls >= self._measure_at):
             self._measure_at = 1.25 * self._calls
-            components, z = mix(self._to_components, r), np.empty_like(r)
-            errors = np.hstack([c.apply(components[c.group], z[c.group])[0] for c in self._cycles])
+            self._whole.set_residual(r)
+            for group in self._groups:
+                group.restart(residuals)
+            errors = np.concatenate([group.errors for group in self._groups])
             self._gain = errors / np.maximum(residuals, 1e-300)
             return accuracy.worst_error(self._basis, errors, source_norms)
         return estimate
 
 
+def _is_bounded(traits: Traits) -> bool:
+    return traits.noise in ("uniform", "hits") and not traits.local
+
+
 def _workspace(traits: Traits) -> float:
     maps = 4.0  # x, r, p and q
-    if traits.noise in ("mask", "channels"):
-        maps += 2 + grids.stored_maps(traits)
-    return 8 * traits.unknowns * maps
+    if traits.local:
+        maps += 4 + (traits.sources + 3) / 2 / traits.stokes  # the terms, and the scaled x
+    return 8 * traits.unknowns * maps + (0 if _is_bounded(traits) else multigrid.workspace(traits))
 
 
 SOLVER = Solver(
     "cg",
     "The paper's plain conjugate gradients: simple, and slow when scales differ widely.",
     _steps,
-    obstacle=lambda traits: "it cannot yet take the adaptive model" if traits.local else None,
+    obstacle=lambda traits: None,
     workspace=_workspace,
     maxiter=100_000,
 )

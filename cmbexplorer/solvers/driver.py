@@ -10,6 +10,7 @@ from time import perf_counter
 import numpy as np
 
 from cmbexplorer.blas import one_blas_thread
+from cmbexplorer.compiled import on_compile
 from cmbexplorer.progress import UNWATCHED, Frame, Monitor, Progress
 from cmbexplorer.solvers.scratch import Scratch
 from cmbexplorer.solvers.system import EPSILON, Solver, Step, System
@@ -57,8 +58,9 @@ def solve_part(
 ) -> Outcome:
     """Solve one independent system into `out`. Threads and Dask workers both call this."""
     outcome = Outcome()
-    for _ in _iterate(system, method, out, monitor, outcome, part, parts):
-        pass
+    with on_compile(monitor.compiling):
+        for _ in _iterate(system, method, out, monitor, outcome, part, parts):
+            pass
     return outcome
 
 
@@ -73,7 +75,7 @@ def solve(
 
     def one(part: int) -> Outcome:
         with scratch.lend() as empty:
-            own = replace(system.part(spans[part]), empty=empty)
+            own = replace(system.part(spans[part]), empty=empty if len(spans) > 1 else np.empty)
             faces = out[..., spans[part], :, :]
             return solve_part(own, method, faces, inner, part=part, parts=len(spans))
 
@@ -92,7 +94,7 @@ def solve_in_lockstep(
     """
     out, spans = np.empty(system.shape), system.spans()
     outcomes = [Outcome() for _ in spans]
-    with ExitStack() as stack:
+    with ExitStack() as stack, on_compile(monitor.compiling):
         runs = []
         for part, (span, outcome) in enumerate(zip(spans, outcomes, strict=True)):
             own, faces = system.part(span), out[..., span, :, :]

@@ -7,17 +7,9 @@ pass repeats the first bit for bit, even after the blocks have lost their orthog
 import numpy as np
 
 from cmbexplorer.compiled import kernel
-from cmbexplorer.solvers.kernels.stencil import borders_of, squared_row
+from cmbexplorer.solvers.kernels.stencil import LAPLACIAN_BOUND, Links, squared_row
 from cmbexplorer.solvers.kernels.vectors import add_scaled, dot
-from cmbexplorer.solvers.system import (
-    EPSILON,
-    LAPLACIAN_BOUND,
-    Check,
-    System,
-    least_squares,
-    mix,
-    planes,
-)
+from cmbexplorer.solvers.system import EPSILON, Check, System, least_squares, mix, planes
 
 WELL_SCALED = 1e-3  # one orthogonalisation is enough unless a block shrinks by more than this
 
@@ -28,7 +20,7 @@ class Blocks:
     """The Lanczos process for N⁻¹D², started from the system's least-squares answer g."""
 
     def __init__(self, system: System, check: Check) -> None:
-        self._system, self._check, self._borders = system, check, borders_of(system)
+        self._system, self._check, self._links = system, check, system.links
         ones = np.ones((1, 1, system.shape[-1]))
         self._weights = ones if system.weights is None else system.weights[0]
         self.norm_bound = LAPLACIAN_BOUND / self._weights.min()
@@ -81,7 +73,7 @@ class Blocks:
             self._w = least_squares(self._system, store)
         else:
             self._w = store[: len(self._v)]
-            _operate(self._v, self._weights, self._borders, self._w)
+            _operate(self._v, self._weights, self._links, self._w)
 
     def _apply(self, update: _Update) -> None:
         self._check()
@@ -140,7 +132,7 @@ def _weight_row(weights: np.ndarray, face: int, j: int) -> np.ndarray:
 
 
 @kernel
-def _operate(v: np.ndarray, weights: np.ndarray, borders: np.ndarray, w: np.ndarray) -> None:
+def _operate(v: np.ndarray, weights: np.ndarray, links: Links, w: np.ndarray) -> None:
     """W ← N⁻¹D²V."""
     size, faces, n, _ = v.shape
     ring = np.empty((3, n + 2))
@@ -148,7 +140,7 @@ def _operate(v: np.ndarray, weights: np.ndarray, borders: np.ndarray, w: np.ndar
         for face in range(faces):
             for j in range(n):
                 row, weight = w[k, face, j], _weight_row(weights, face, j)
-                squared_row(v[k], borders, face, j, ring, row)
+                squared_row(v[k], links, face, j, ring, row)
                 for i in range(n):
                     row[i] /= weight[i]
 

@@ -1,90 +1,88 @@
 """Conjugate gradients on the decoupled components, preconditioned by a multigrid cycle.
 
-It takes every case: uneven hits, masks, noise that differs by channel, and both geometries. The
-preconditioned residual z is close to the error itself, so ‖zₖ‖ is what the stopping rule is given.
+It takes every case: uneven hits, masks, noise that differs by channel, local terms, and both
+geometries. The preconditioned residual z is close to the error itself, so ‖zₖ‖ is what the stopping
+rule is given.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from itertools import count
 
 import numpy as np
 
-from cmbexplorer.solvers import accuracy, grids
-from cmbexplorer.solvers.kernels import relaxation, vectors
-from cmbexplorer.solvers.scratch import Allocator
-from cmbexplorer.solvers.system import (
-    Check,
-    Solver,
-    Step,
-    Steps,
-    System,
-    Traits,
-    mix,
-    planes,
-    right_hand_side,
-    zeros,
-)
-from cmbexplorer.threads import parallel_map
+from cmbexplorer.solvers import accuracy
+from cmbexplorer.solvers.components import Components, Group
+from cmbexplorer.solvers.system import Check, Solver, Step, Steps, System, Traits
+from cmbexplorer.threads import parallel_map, thread_count
 
-
-def _preconditioned_cg(
-    cycle: grids.Preconditioner, x: np.ndarray, r: np.ndarray, errors: np.ndarray, empty: Allocator
-) -> Iterator[bool]:
-    """Improve x and its residual r in place, and put each component's error into `errors`."""
-    z, p = empty(r.shape), empty(r.shape)
-    errors[:], rz = cycle.apply(r, p)
-    yield True
-    while True:
-        q = z  # z is not needed again before the next cycle
-        pq = relaxation.apply(p, cycle.blocks, cycle.borders, q)
-        if not (rz > 0 and pq > 0):
-            return
-        vectors.advance(x, r, rz / pq, p, q)
-        rz_old = rz
-        errors[:], rz = cycle.apply(r, z)
-        yield True
-        vectors.redirect(p, rz / rz_old, z)
+SIDE_BY_SIDE_FROM = 2**14  # pixels, from which groups are worth a thread each
 
 
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
-    out, scale = planes(out), None
-    if system.local:
-        terms = system.terms(check)
-        system, scale = replace(system, local=terms), terms.scale
-        scale = np.tile(scale, (1, system.stokes, 1, 1))
-    basis, size = system.basis, system.shape[0]
-    x, r = zeros(system, check), right_hand_side(system, basis.to_sources, check)
-    to_paper = np.ascontiguousarray(basis.from_sources.T)
-    first = np.linalg.norm(vectors.mixed_norms(to_paper, r))
+    basis, size, whole = system.basis, system.shape[0], Components(system, check)
+    sizes = whole.norms(np.vstack([basis.from_sources.T, np.eye(size)]), whole.r)
+    first = np.linalg.norm(sizes[:size])
 
     def write() -> None:
-        mix(basis.to_sources, x, out)
-        if scale is not None:
-            out[...] *= scale
+        whole.write(out)
 
-    yield Step("right-hand side", float(first > 0), float(first > 0), write)
-    errors = np.zeros(size)
-    groups = []
-    for cycle in grids.preconditioners(system, check):
-        own = cycle.group
-        groups.append((own, _preconditioned_cg(cycle, x[own], r[own], errors[own], system.empty)))
-    threads = None if x[0].size >= 2**14 else 1
+    def each(function: Callable, items: list) -> list:
+        # Groups that would leave a thread idle run in turn, and share out their faces instead.
+        even = len(items) % thread_count() == 0 or len(whole.mesh.shares(1)) == 1
+        threads = None if even and out[0].size >= SIDE_BY_SIDE_FROM else 1
+        return parallel_map(function, items, threads=threads)
 
-    def advance(runs: list[Iterator[bool]]) -> bool:
-        return any(parallel_map(lambda run: next(run, False), runs, threads=threads))
+    def begin(index: int) -> Group:
+        group = Group(whole, index, check)
+        group.restart(sizes[size:])
+        return group
 
-    active = [run for _, run in groups]
-    advance(active)
-    while advance(active):
-        shares = accuracy.error_shares(basis, errors, vectors.mixed_norms(basis.to_sources, x))
-        paper = np.linalg.norm(vectors.mixed_norms(to_paper, r)) / first
+    guessed = system.guess is not None and first > 0
+    if not guessed:
+        yield Step("right-hand side", float(first > 0), float(first > 0), write)
+    active = groups = each(begin, list(range(len(whole.diagonals))))
+    norms = np.zeros(size)
+    for iteration in count(0 if guessed else 1):
+        if iteration and not any(each(Group.step, active)):
+            return
+        errors = np.concatenate([group.errors for group in groups])
+        # The sources' norms soon settle, so they are measured seldom, and before the last step.
+        if iteration.bit_count() <= 1 or accuracy.worst_error(basis, errors, norms) <= rtol:
+            norms = whole.norms(basis.to_sources, whole.x, scaled=True)
+        shares = accuracy.error_shares(basis, errors, norms)
+        paper = np.linalg.norm(whole.norms(basis.from_sources.T, whole.r)) / first
         yield Step("iterate", float(shares.sum(axis=1).max()), float(paper), write)
-        # A component rests while it is within its share of every source's tolerance.
-        active = [run for group, run in groups if shares[:, group].max() > rtol / size]
+        # A group rests while it is within its share of every source's tolerance.
+        active = [group for group in groups if shares[:, group.own].max() > rtol / size]
 
 
-def _workspace(traits: Traits) -> float:
-    return 8 * traits.unknowns * (4 + grids.stored_maps(traits))  # x, r, z, p
+def _entries(traits: Traits) -> float:
+    """Return how many maps hold the blocks of H, for all the groups together."""
+    return traits.sources * (traits.tied + 1) / 2
+
+
+def workspace(traits: Traits) -> float:
+    """Return the bytes of `Components` and of all their grids."""
+    maps, entries = traits.sources * traits.stokes, _entries(traits)
+    held = 8 * (3 * maps + (entries if traits.tied > 1 else 1))  # x, r, p and H
+    grid = 4 * (3 * maps + 2 * entries)  # b, x, w, K and the damping, in float32
+    held += grid * 4 / 3 + 8 * entries / 3  # the coarser grids, with their H
+    # H on its way to the coarser grids. A face keeps that room for the next face.
+    held += 8 * entries * 5 / 3 * (traits.tied / traits.sources if traits.coupled else 1)
+    if traits.local:
+        formed = 8 * (entries + maps + traits.sources)
+        held += 8 * traits.sources + formed * (min(thread_count() / 12, 1) if traits.coupled else 1)
+    return held * traits.part_pixels
+
+
+def bytes_moved(traits: Traits, iterations: int) -> float:
+    """Return the bytes that a whole sky's solve reads and writes, if no group ever rests."""
+    maps, entries = traits.sources * traits.stokes, _entries(traits)
+    weights = {"uniform": 0, "channels": traits.channels}.get(traits.noise, 1)
+    once = 8 * (traits.channels * traits.stokes + weights + 5 * maps + 6 * entries)
+    krylov = 80 * maps + 24 * entries  # two products with the matrix, the updates, and the norms
+    cycle = (42 * maps + 18 * entries) * 4 / 3  # smoothing twice, restriction and prolongation
+    return 12 * traits.side**2 * (once + (iterations + 1) * (krylov + cycle))
 
 
 SOLVER = Solver(
@@ -92,6 +90,6 @@ SOLVER = Solver(
     "Conjugate gradients helped by coarser grids: a few iterations, with any mask or noise.",
     _steps,
     obstacle=lambda traits: None,
-    workspace=_workspace,
+    workspace=workspace,
     maxiter=500,
 )

@@ -4,13 +4,13 @@ The operating system clears all new memory, which at level 10 would take a third
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-Allocator = Callable[..., np.ndarray]  # takes a shape and perhaps a dtype, as `numpy.empty` does
+from cmbexplorer.solvers.cycle.packing import Allocator
 
 
 class Scratch:

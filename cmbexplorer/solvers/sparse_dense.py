@@ -12,6 +12,7 @@ import sys
 from tempfile import TemporaryFile
 
 import numpy as np
+from scipy import sparse
 
 from cmbexplorer.solvers import accuracy, superlu
 from cmbexplorer.solvers.kernels import stencil
@@ -39,7 +40,8 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     first = np.linalg.norm(basis.from_sources.T @ (basis.rho[:, None] * hits * g))
     yield Step("right-hand side", float(first > 0), float(first > 0), lambda: out.fill(0))
 
-    problem = stencil.laplacian_matrix(stencil.borders_of(system)), basis.rho, hits, g
+    d = stencil.laplacian_matrix(system.across, system.turns)
+    problem = sparse.block_diag([d] * (len(hits) // d.shape[0]), "csr"), basis.rho, hits, g
     if len(hits) <= IN_PROCESS_PIXELS:  # lines 5 to 8
         x, residuals, errors = superlu.shifted_solves(*problem, check)
     else:

@@ -8,8 +8,8 @@ import numpy as np
 
 from cmbexplorer.solvers import accuracy
 from cmbexplorer.solvers.kernels import columns, polynomial
+from cmbexplorer.solvers.kernels.stencil import LAPLACIAN_BOUND
 from cmbexplorer.solvers.system import (
-    LAPLACIAN_BOUND,
     Basis,
     Check,
     Solver,

@@ -11,11 +11,10 @@ import numpy as np
 from scipy.linalg.lapack import dgejsv
 
 from cmbexplorer.blas import one_blas_thread
-from cmbexplorer.solvers.kernels.stencil import own_borders
-from cmbexplorer.solvers.scratch import Allocator
+from cmbexplorer.solvers.cycle.packing import Allocator
+from cmbexplorer.solvers.kernels import stencil
 from cmbexplorer.threads import thread_count
 
-LAPLACIAN_BOUND = 64.0  # ‖D²‖ is at most this
 EPSILON = float(np.finfo(float).eps)
 
 Check = Callable[[], None]  # raises after a cancel
@@ -202,7 +201,12 @@ class System:
     @property
     def across(self) -> np.ndarray:
         """`borders`; or for an independent face, a table where each border pixel faces itself."""
-        return own_borders(self.shape[-1]) if self.borders is None else self.borders
+        return stencil.own_borders(self.shape[-1]) if self.borders is None else self.borders
+
+    @property
+    def links(self) -> stencil.Links:
+        """What lies across the borders of an independent system's `planes`."""
+        return stencil.links(self.across, self.turns, self.stokes)
 
     def spans(self) -> list[slice]:
         """Return the faces of each independent system."""
@@ -272,11 +276,6 @@ def mix(matrix: np.ndarray, maps: np.ndarray, out: np.ndarray | None = None) -> 
     # One product for each row of pixels: too small for BLAS to start threads beside ours.
     np.matmul(matrix, np.moveaxis(maps, 0, -2), out=np.moveaxis(out, 0, -2))
     return out
-
-
-def chebyshev_nodes(low: float, high: float, count: int) -> np.ndarray:
-    """Return the roots of the Chebyshev polynomial of degree `count` on an interval, descending."""
-    return (high + low + (high - low) * np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
 
 
 def zeros(system: System, check: Check) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from cmbexplorer.solvers import driver, registry
 from cmbexplorer.solvers.system import System, Terms, decouple, prior_basis
 from cmbexplorer.sphere import healpix, spin
 from tests.reference import laplacian
@@ -18,21 +19,21 @@ def _grid(n, stokes):
     return (12, n, n) if stokes == 1 else (2, 12, n, n)
 
 
-def paper_system(level, noise="uniform", stokes=1, sphere=False, phi=(1e2, 1.0, 1e4), seed=0):
-    rng, n, phi = np.random.default_rng(seed), 2**level, np.array(phi)
-    mixing, precision = rng.uniform(0.1, 2, (5, len(phi))), rng.uniform(50, 200, 5)
+def paper_system(level, noise="uniform", stokes=1, sphere=False, phi=(1e2, 1, 1e4, 10), seed=0):
+    rng, n, phi = np.random.default_rng(seed), 2**level, np.array(phi, float)
+    mixing, precision = rng.uniform(0.1, 2, (6, len(phi))), rng.uniform(50, 200, 6)
     weights = None
     if noise != "uniform":
-        weights = rng.uniform(1, 30, (5 if noise == "channels" else 1, 12, n, n))
+        weights = rng.uniform(1, 30, (6 if noise == "channels" else 1, 12, n, n))
     if noise == "mask":
         weights[..., n // 2 + 1 :] = 0
-    data, basis = rng.normal(size=(5, *_grid(n, stokes))), decouple(mixing, precision, phi)
+    data, basis = rng.normal(size=(6, *_grid(n, stokes))), decouple(mixing, precision, phi)
     return System(data, mixing, precision, phi, basis, weights, **_geometry(n, stokes, sphere))
 
 
 def local_system(level, phi, stokes=1, sphere=False, stiffness=1e8, seed=0):
     """Blocks I + CᵀC, with fewer rows in C than sources, whose size varies over the sky."""
-    rng, n, phi = np.random.default_rng(seed), 2**level, np.array(phi)
+    rng, n, phi = np.random.default_rng(seed), 2**level, np.array(phi, float)
     m, rows = len(phi), max(len(phi) - 1, 1)
     brightness = stiffness ** (0.5 * rng.random((12, n, n)) ** 3)
     columns = rng.normal(size=(rows, m, 1, 1, 1)) * rng.uniform(0.5, 1, (m, 12, n, n)) * brightness
@@ -81,6 +82,13 @@ def exact(system):
     )
     z = factors.solve((np.array([1, 1j])[: system.stokes] @ rhs).ravel()).reshape(m, -1) * scale
     return np.stack([z.real, z.imag][: system.stokes], axis=1).reshape(system.shape)
+
+
+def solved(system, solver="auto", **options):
+    method = driver.Method(registry.choose(solver, system.traits), **options)
+    faces, outcomes = driver.solve(system, method)
+    assert {outcome.status for outcome in outcomes} == {"converged"}
+    return faces
 
 
 def errors(faces, expected):

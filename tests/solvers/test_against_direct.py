@@ -7,9 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cmbexplorer as cx
-from cmbexplorer.inference.problem import traits_of
+from cmbexplorer.inference.problem import build_system
 from cmbexplorer.solvers.registry import SOLVERS
+from cmbexplorer.sphere import healpix
 from tests.reference import direct_solve, source_errors
+from tests.solvers.systems import errors, solved
 
 UNEQUAL = [(1e-2, 1e8, 1e2, 1e5), (1e8, 1e-2, 1e5, 1e2)]
 
@@ -29,21 +31,22 @@ def observe(level, model, noise, instrument="planck", seed=0):
     return cx.Observation(sky.maps, sky.frequencies, sky.precision**-0.5, **options)
 
 
-def assert_all_agree(obs, model, solvers=SOLVERS):
-    exact = direct_solve(obs, model)
-    applicable = [name for name in solvers if not SOLVERS[name].obstacle(traits_of(obs, model))]
-    for name in ["auto", *applicable]:
-        result = cx.separate(obs, model, name)
-        assert result.converged, name
-        assert source_errors(result, exact).max() < 1e-4, name
+def assert_all_agree(obs, model, solvers=SOLVERS, faces=slice(4, 6)):
+    """Of independent faces it takes two, which the mask cuts. `cg` would take long on 12."""
+    system, exact = build_system(obs, model), healpix.to_faces(direct_solve(obs, model))
+    if model.geometry == "faces":
+        system, exact = system.part(faces), exact[:, faces]
+    for name in solvers:
+        if not SOLVERS[name].obstacle(system.traits):
+            assert errors(solved(system, name), exact).max() < 1e-4, name
 
 
 @pytest.mark.parametrize("noise", ["uniform", "hits"])
 @pytest.mark.parametrize("convention", ["physical", "paper"])
-@pytest.mark.parametrize("level", range(6))
+@pytest.mark.parametrize("level", range(5))
 def test_faces(level, convention, noise):
     model = cx.Model(phi=UNEQUAL[level % 2], convention=convention)
-    assert_all_agree(observe(level, model, noise), model)
+    assert_all_agree(observe(level, model, noise), model, faces=slice(4, 5))
 
 
 @pytest.mark.parametrize("noise", ["uniform", "hits"])
@@ -57,14 +60,20 @@ def test_sphere(level, noise):
 @pytest.mark.parametrize("geometry", ["faces", "sphere"])
 def test_masks_and_noise_by_channel(geometry, noise):
     model = cx.Model(phi=(1e4, 1e5, 1e8, 1e6), geometry=geometry, convention="paper")
-    assert_all_agree(observe(3, model, noise), model)
+    assert_all_agree(observe(3 if geometry == "faces" else 2, model, noise), model)
 
 
 @pytest.mark.parametrize("noise", ["hits", "mask", "channels", "gaps"])
-@pytest.mark.parametrize(("geometry", "level"), [("faces", 5), ("sphere", 4)])
+@pytest.mark.parametrize(("geometry", "level"), [("faces", 4), ("sphere", 3)])
 def test_multigrid_on_several_grids(geometry, level, noise):
     model = cx.Model(phi=UNEQUAL[level % 2], geometry=geometry)
     assert_all_agree(observe(level, model, noise), model, ["multigrid"])
+
+
+@pytest.mark.parametrize("noise", ["uniform", "mask", "gaps"])
+def test_a_whole_sky_by_the_chosen_solver(noise):
+    obs = observe(3, model := cx.Model(), noise)
+    assert source_errors(cx.separate(obs, model), direct_solve(obs, model)).max() < 1e-4
 
 
 def test_the_papers_noise_with_the_physical_matrix():

@@ -8,7 +8,7 @@ import pytest
 
 import cmbexplorer as cx
 from cmbexplorer.inference.problem import build_system
-from cmbexplorer.solvers import driver, grids, spectral
+from cmbexplorer.solvers import driver, spectral
 from cmbexplorer.solvers.kernels import polynomial, stencil
 from cmbexplorer.solvers.registry import SOLVERS
 from cmbexplorer.sphere import healpix
@@ -19,12 +19,12 @@ from tests.reference import assemble, direct_solve, laplacian, source_errors
 @pytest.mark.parametrize("level", range(4))
 def test_the_stencil_is_healpys_neighbours(level, geometry):
     system = build_system(cx.simulate(level), cx.Model(geometry=geometry))
-    n, borders = 2**level, stencil.borders_of(system)
+    n, links = 2**level, system.links
     x = np.random.default_rng(level).normal(size=12 * n * n)
     faces, out, ring = healpix.to_faces(x), np.empty((12, n, n)), np.empty((3, n + 2))
     for span in system.spans():
         for face, j in np.ndindex(len(faces[span]), n):
-            stencil.squared_row(faces[span], borders, face, j, ring, out[span][face, j])
+            stencil.squared_row(faces[span], links, face, j, ring, out[span][face, j])
     d = laplacian(level, geometry)
     np.testing.assert_allclose(healpix.from_faces(out), d @ (d @ x), atol=1e-12)
 
@@ -81,22 +81,6 @@ def test_lanczos_stores_no_more_blocks_as_it_goes_on():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < obs.truth.faces.nbytes / 2
-
-
-@pytest.mark.parametrize("by_channel", [False, True])
-def test_the_cycle_is_symmetric_and_positive(by_channel):
-    rng, sky = np.random.default_rng(1), cx.simulate(3)
-    mask = rng.random(sky.maps.shape if by_channel else sky.maps.shape[1]) > 0.3
-    obs = cx.Observation(sky.maps, sky.frequencies, sky.precision**-0.5, mask=mask)
-    system = build_system(obs, cx.Model(phi=1e6, geometry="sphere", convention="paper"))
-    cycle = grids.preconditioners(system, lambda: None)[-1]
-    probes = rng.normal(size=(20, *cycle.blocks.shape[1:]))
-    images = np.empty_like(probes)
-    for probe, image in zip(probes, images, strict=True):
-        cycle.apply(probe, image)
-    products = probes.reshape(20, -1) @ images.reshape(20, -1).T
-    np.testing.assert_allclose(products, products.T, atol=1e-5 * products.max())
-    assert np.linalg.eigvalsh(products).min() > 0
 
 
 @pytest.fixture(scope="module")

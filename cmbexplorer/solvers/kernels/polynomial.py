@@ -9,11 +9,16 @@ import math
 import numpy as np
 
 from cmbexplorer.compiled import kernel
+from cmbexplorer.solvers.kernels.stencil import LAPLACIAN_BOUND
 from cmbexplorer.solvers.kernels.vectors import mix_rows
-from cmbexplorer.solvers.system import LAPLACIAN_BOUND, chebyshev_nodes
 
 TRUNCATION = 1e-12
 MAX_DEGREE = 7  # beyond this the DCT is quicker
+
+
+def chebyshev_nodes(low: float, high: float, count: int) -> np.ndarray:
+    """Return the roots of the Chebyshev polynomial of degree `count` on an interval, descending."""
+    return (high + low + (high - low) * np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
 
 
 def nodes_for(rho: float) -> np.ndarray | None:

@@ -6,21 +6,37 @@ which adds nothing to "neighbours minus degree". So one stencil serves both geom
 """
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from cmbexplorer.compiled import kernel
+from cmbexplorer.compiled import bare_kernel, inner
+
+LAPLACIAN_BOUND = 64.0  # ‖D²‖ is at most this
+
+
+class Links(NamedTuple):
+    """The value across each border is Σ factors × map[pixels]. Both are (planes, 4, n, terms)."""
+
+    pixels: np.ndarray
+    factors: np.ndarray
+
+
+def links(borders: np.ndarray, turns: np.ndarray | None = None, stokes: int = 1) -> Links:
+    """Return the links of the faces' planes: with Q and U, those of Q and then those of U."""
+    step = len(borders) * borders.shape[-1] ** 2
+    if turns is None:
+        pixels = np.concatenate([borders + step * plane for plane in range(stokes)])[..., None]
+        return Links(pixels, np.ones(pixels.shape))
+    cos, sin, both = np.cos(turns), np.sin(turns), np.stack([borders, borders + step], -1)
+    factors = np.concatenate([np.stack([cos, -sin], -1), np.stack([sin, cos], -1)])
+    return Links(np.concatenate([both, both]), factors)
 
 
 def borders_of(system: Any) -> np.ndarray:
-    """Return the table of borders for the planes of an independent system."""
-    if system.stokes == 1:
-        return system.across
-    if system.turns is not None:
-        raise ValueError("Q and U cannot yet be solved on the sphere: use geometry 'faces'.")
-    return np.concatenate([system.across, system.across + system.data[0, 0].size])
+    """Return `System.across`."""
+    return system.across
 
 
 @lru_cache(maxsize=16)
@@ -37,72 +53,72 @@ def coarser_borders(borders: np.ndarray) -> np.ndarray:
     return row // 2 * (n // 2) + column // 2
 
 
-def laplacian_matrix(borders: np.ndarray) -> sparse.csr_array:
-    """Return D assembled, for the methods that factorise it."""
-    faces, _, n = borders.shape
-    own = np.arange(faces * n * n).reshape(faces, n, n)
-    neighbours = np.array([own - 1, own + 1, own - n, own + n])
-    neighbours[0, :, :, 0], neighbours[1, :, :, -1] = borders[:, 0], borders[:, 1]
-    neighbours[2, :, 0], neighbours[3, :, -1] = borders[:, 2], borders[:, 3]
-    entries = np.ones(neighbours.size), (np.tile(own.ravel(), 4), neighbours.ravel())
+def laplacian_matrix(borders: np.ndarray, turns: np.ndarray | None = None) -> sparse.csr_array:
+    """Return D assembled. With `turns` it acts on the faces of Q followed by those of U."""
+    pixels, factors = links(borders, turns)
+    n = borders.shape[-1]
+    own = np.arange(len(pixels) * n * n).reshape(-1, n, n)
+    edges = np.stack([own[..., 0], own[..., -1], own[:, 0], own[:, -1]], axis=1)
+    before, after = (np.append(own[..., cut], own[:, cut]) for cut in (np.s_[:-1], np.s_[1:]))
+    rows = np.concatenate([before, after, edges.repeat(pixels.shape[-1])])
+    columns = np.concatenate([after, before, pixels.ravel()])
+    entries = np.append(np.ones(2 * len(before)), factors), (rows, columns)
     return sparse.csr_array(entries, shape=(own.size, own.size)) - 4 * sparse.eye_array(own.size)
 
 
-@kernel
-def _laplacian_at(flat: np.ndarray, borders: np.ndarray, pixel: int) -> float:
-    n = borders.shape[2]
-    row, i = divmod(pixel, n)
-    face, j = divmod(row, n)
-    left = pixel - 1 if i > 0 else borders[face, 0, j]
-    right = pixel + 1 if i < n - 1 else borders[face, 1, j]
-    below = pixel - n if j > 0 else borders[face, 2, i]
-    above = pixel + n if j < n - 1 else borders[face, 3, i]
-    return flat[left] + flat[right] + flat[below] + flat[above] - 4 * flat[pixel]
+@inner
+def _across(x: np.ndarray, table: Links, face: int, side: int, along: int) -> float:
+    value = 0.0
+    for term in range(table.pixels.shape[3]):
+        at = face, side, along, term
+        value += table.factors[at] * x.flat[table.pixels[at]]
+    return value
 
 
-@kernel
-def laplacian_row(x: np.ndarray, borders: np.ndarray, face: int, j: int, out: np.ndarray) -> None:
-    """Set `out` (n,) to row j of a face of Dx."""
-    n = borders.shape[2]
-    flat, start = x.reshape(-1), (face * n + j) * n
-    if j == 0 or j == n - 1:
-        for i in range(n):
-            out[i] = _laplacian_at(flat, borders, start + i)
-        return
-    below, row, above = x[face, j - 1], x[face, j], x[face, j + 1]
-    four = x.dtype.type(4)
-    for i in range(n - 2):
-        out[i + 1] = row[i] + row[i + 2] + below[i + 1] + above[i + 1] - four * row[i + 1]
-    out[0] = _laplacian_at(flat, borders, start)
-    out[n - 1] = _laplacian_at(flat, borders, start + n - 1)
+@inner
+def _laplacian_at(x: np.ndarray, table: Links, face: int, j: int, i: int) -> float:
+    last = x.shape[2] - 1
+    left = x[face, j, i - 1] if i > 0 else _across(x, table, face, np.intp(0), j)
+    right = x[face, j, i + 1] if i < last else _across(x, table, face, np.intp(1), j)
+    below = x[face, j - 1, i] if j > 0 else _across(x, table, face, np.intp(2), i)
+    above = x[face, j + 1, i] if j < last else _across(x, table, face, np.intp(3), i)
+    return left + right + below + above - 4 * x[face, j, i]
 
 
-@kernel
-def turn_ring(x: np.ndarray, borders: np.ndarray, face: int, j: int, ring: np.ndarray) -> None:
-    """Put rows j − 1, j and j + 1 of a face of Dx into `ring` (3, n + 2), at j, j + 1, j + 2 mod 3.
+@inner
+def _laplacian_across(x: np.ndarray, table: Links, face: int, side: int, along: int) -> float:
+    value, n = 0.0, x.shape[2]
+    for term in range(table.pixels.shape[3]):
+        at = face, side, along, term
+        row, i = divmod(table.pixels[at], n)
+        value += table.factors[at] * _laplacian_at(x, table, row // n, row % n, i)
+    return value
 
-    Each has the pixels beyond its two ends. Call it for j = 0, 1, ... in turn: only one row is new.
+
+@bare_kernel
+def squared_row(
+    x: np.ndarray, table: Links, face: int, j: int, ring: np.ndarray, out: np.ndarray
+) -> None:
+    """Set `out` (n,) to row j of a face of D²x. Call it for j = 0, 1, ... in turn.
+
+    `ring` (3, n + 2) keeps rows j − 1, j and j + 1 of Dx, with the pixels beyond their ends.
     """
-    n = borders.shape[2]
-    flat = x.reshape(-1)
+    n = x.shape[2]
     for new in range(-1 if j == 0 else j + 1, j + 2):
         slot = ring[(new + 1) % 3]
-        if 0 <= new < n:
-            laplacian_row(x, borders, face, new, slot[1:])
-            slot[0] = _laplacian_at(flat, borders, borders[face, 0, new])
-            slot[n + 1] = _laplacian_at(flat, borders, borders[face, 1, new])
-        else:
+        if not 0 <= new < n:
             for i in range(n):
-                slot[i + 1] = _laplacian_at(flat, borders, borders[face, 2 if new < 0 else 3, i])
-
-
-@kernel
-def squared_row(
-    x: np.ndarray, borders: np.ndarray, face: int, j: int, ring: np.ndarray, out: np.ndarray
-) -> None:
-    """Set `out` (n,) to row j of a face of D²x. The rest is as in `turn_ring`."""
-    turn_ring(x, borders, face, j, ring)
+                slot[i + 1] = _laplacian_across(x, table, face, 2 if new < 0 else 3, i)
+            continue
+        inside = 0 < new < n - 1
+        if inside:
+            below, row, above = x[face, new - 1], x[face, new], x[face, new + 1]
+            for i in range(n - 2):
+                slot[i + 2] = row[i] + row[i + 2] + below[i + 1] + above[i + 1] - 4 * row[i + 1]
+        for i in range(0, n, n - 1 if inside else 1):
+            slot[i + 1] = _laplacian_at(x, table, face, new, i)
+        for side in range(2):
+            slot[side * (n + 1)] = _laplacian_across(x, table, face, side, new)
     below, row, above = ring[j % 3], ring[(j + 1) % 3], ring[(j + 2) % 3]
-    four = x.dtype.type(4)
-    for i in range(len(out)):
-        out[i] = row[i] + row[i + 2] + below[i + 1] + above[i + 1] - four * row[i + 1]
+    for i in range(n):
+        out[i] = row[i] + row[i + 2] + below[i + 1] + above[i + 1] - 4 * row[i + 1]

@@ -15,30 +15,6 @@ def add_scaled(out: np.ndarray, factor: float, x: np.ndarray) -> None:
 
 
 @kernel
-def copy_scaled(out: np.ndarray, factor: float, x: np.ndarray) -> None:
-    """out ← factor x, from either precision to either."""
-    out, x = out.reshape(-1), x.reshape(-1)
-    for i in range(len(out)):
-        out[i] = factor * x[i]
-
-
-@kernel
-def copy_measured(
-    out: np.ndarray, factor: float, x: np.ndarray, r: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """out ← factor x. Return the norm of each map of `out`, and rᵀout."""
-    squares, product = np.zeros(len(out)), 0.0
-    for k in range(len(out)):
-        new, old, rk, total = out[k].reshape(-1), x[k].reshape(-1), r[k].reshape(-1), 0.0
-        for i in range(len(new)):
-            new[i] = value = factor * old[i]
-            total += value * value
-            product += rk[i] * value
-        squares[k] = total
-    return np.sqrt(squares), product
-
-
-@kernel
 def dot(x: np.ndarray, y: np.ndarray) -> float:
     """Return xᵀy, for 1-D arrays."""
     total = 0.0

@@ -1,0 +1,183 @@
+"""An independent system in the form that the multigrid cycle takes: (D² + H) x = r, packed.
+
+x holds the components of the system's `Basis`. With one pattern of noise each stands alone, in a
+group of its own. A pattern for each channel, or local terms, tie them into one group.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cmbexplorer.solvers.cycle.grids import Diagonal, Grid
+from cmbexplorer.solvers.cycle.packing import aligned, chunks, nothing, packed_chunks, packed_shape
+from cmbexplorer.solvers.cycle.sweeps import Mesh, Sweeper
+from cmbexplorer.solvers.kernels import krylov
+from cmbexplorer.solvers.kernels.blocks import mix_chunks
+from cmbexplorer.solvers.kernels.lanes import LANES
+from cmbexplorer.solvers.system import Check, System, planes
+from cmbexplorer.threads import parallel_map
+
+SINGLE_FROM = 1e-7  # with a typical H below this, float32 would lose the smoothest maps in rounding
+
+
+class Group:
+    """Conjugate gradients on components that are solved together, with a cycle for each step.
+
+    `errors` holds the norm of each component's preconditioned residual, which is near its error.
+    """
+
+    def __init__(self, whole: "Components", index: int, check: Check) -> None:
+        self._mesh, self._scale, self._h = whole.mesh, whole.scale, whole.diagonals[index]
+        self._x, self._r, self._p = whole.x[index], whole.r[index], whole.p[index]
+        size = self._h.size
+        self.own, self.errors = slice(index, index + size), np.zeros(size)
+        dtype = np.float32 if whole.typical[self.own].min() > SINGLE_FROM else float
+        self._grid = Grid(self._mesh, self._h, dtype, whole.system.empty, check)
+        self._sweep, self._check = Sweeper(self._mesh, size, float, 2), check
+        self._rz = 0.0
+
+    def restart(self, sizes: np.ndarray) -> None:
+        """Add p to x, and take the preconditioned residual as p. `sizes` are r's norms."""
+        self._unit, self._rz = float(sizes[self.own].max()) or 1.0, np.inf
+        self._advance(1.0)
+
+    def step(self) -> bool:
+        """Do one iteration, or return False if rounding allows none."""
+        if not (self._rz > 0 and (energy := self._operate(0.0)) > 0):
+            return False
+        self._unit = np.sqrt(self._rz)
+        self._advance(self._rz / energy)
+        return True
+
+    def _operate(self, alpha: float) -> float:
+        self._check()
+        h, grid = self._h, self._grid
+        rest = h.blocks, h.gain, self._mesh.inside, alpha, self._r, grid.factors, self._unit, grid.b
+        return self._sweep(krylov.operate, 2, (self._p,), *rest)
+
+    def _advance(self, alpha: float) -> None:
+        squares = self._operate(alpha)
+        w, product = self._grid.cycle()
+        rz = (squares if product is None else product) * self._unit**2
+        beta, factors, maps = rz / self._rz, self._grid.factors, tuple(range(len(self.errors)))
+
+        def redirect(share: slice) -> np.ndarray:
+            squares = aligned(np.zeros, (len(self.errors), LANES))
+            for plane in range(share.start, share.stop):
+                face, x, p = plane % len(factors), self._x[plane], self._p[plane]
+                scale = self._scale[face] if self._scale.size else x[:0]
+                z = factors[face], self._unit, w[plane]
+                krylov.redirect(x, alpha, p, beta, *z, scale, maps, squares)
+            return squares.sum(axis=1)
+
+        shares = self._mesh.shares(len(self.errors))
+        self._rz, self.errors = rz, np.sqrt(sum(parallel_map(redirect, shares)))
+
+
+class Components:
+    """The packed x, r and p of all the groups, which start as 0, the right-hand side and the guess.
+
+    With local terms, `scale` times the sources of the basis makes the true ones.
+    """
+
+    def __init__(self, system: System, check: Check) -> None:
+        self.system, self._check = system, check
+        size, count, n, _ = planes(np.broadcast_to(0.0, system.shape)).shape
+        self.mesh, self._faces = Mesh(count, n, system.borders, system.turns), system.shape[-3]
+        weights = system.weights
+        tied = size if system.local or (weights is not None and len(weights) > 1) else 1
+        self._shape = size // tied, *packed_shape(count, n, tied)
+        self.x, self.r, self.p = (aligned(system.empty, self._shape) for _ in range(3))
+        self.scale = self._on_faces(size) if system.local else nothing()
+        self._blocks = self._on_faces(size * (size + 1) // 2) if tied > 1 or system.local else None
+        squares = sum(self._each(self._fill, self._faces))
+        rho, least = system.basis.rho, 1.0 if weights is None or system.local else weights.min()
+        if self._blocks is None:
+            hits = np.ones((1, self._faces, n, n)) if weights is None else weights[:1]
+            packed = np.require(chunks(hits), requirements="CW").reshape(
+                packed_shape(self._faces, n, 1)
+            )
+            self.diagonals = [Diagonal(packed, gain, gain * least) for gain in rho]
+            self.typical = rho * hits.mean()
+        else:
+            self.diagonals = [Diagonal(self._blocks, least=0 if system.local else rho[-1] * least)]
+            self.typical = np.sqrt(squares / (self._faces * n * n))
+
+    def norms(self, matrix: np.ndarray, maps: np.ndarray, *, scaled: bool = False) -> np.ndarray:
+        """Return the norm of each map of `matrix` times x or r, and times `scale` if `scaled`."""
+
+        def one(plane: int) -> np.ndarray:
+            scale = self._scale_of(plane) if scaled else None
+            return mix_chunks(matrix, packed_chunks(maps[:, plane]), scale, None)
+
+        return np.sqrt(sum(self._each(one, self.mesh.planes)))
+
+    def set_residual(self, r: np.ndarray) -> None:
+        """Take the `planes` of a residual of the sources' own system as r, and set p to 0."""
+        for plane in range(self.mesh.planes):
+            packed = packed_chunks(self.r[:, plane])
+            mix_chunks(self.system.basis.to_sources.T, chunks(r[:, plane]), None, packed)
+        self.p.fill(0)
+
+    def write(self, out: np.ndarray) -> None:
+        """Put the sources that x stands for into `out`."""
+
+        def one(plane: int) -> None:
+            target, x = planes(out)[:, plane], packed_chunks(self.x[:, plane])
+            made = chunks(target)
+            mix_chunks(self.system.basis.to_sources, x, self._scale_of(plane), made)
+            if not np.may_share_memory(made, target):
+                target[...] = made.reshape(*target.shape[:2], -1)[..., : self.mesh.side]
+
+        self._each(one, self.mesh.planes)
+
+    def _on_faces(self, size: int) -> np.ndarray:
+        return aligned(self.system.empty, packed_shape(self._faces, self.mesh.side, size))
+
+    def _scale_of(self, plane: int) -> np.ndarray | None:
+        return packed_chunks(self.scale[None, plane % self._faces]) if self.scale.size else None
+
+    def _each(self, function: Callable[[int], np.ndarray | None], count: int) -> list:
+        def one(item: int) -> np.ndarray | None:
+            self._check()
+            return function(item)
+
+        alone = len(self.mesh.shares(len(self.system.phi))) == 1
+        return parallel_map(one, range(count), threads=1 if alone else None)
+
+    def _fill(self, face: int) -> np.ndarray:
+        """Fill in one face of all the arrays. Return the sum of squares of H's diagonal entries."""
+        system, basis, size = self.system, self.system.basis, len(self.system.phi)
+        rows, columns = np.tril_indices(size)
+        weights = None if system.weights is None else chunks(system.weights[:, face])
+        if system.local:
+            blocks, maps, scale = system.form(face)
+            mix_chunks(np.eye(size), chunks(scale), None, self._scale_of(face))
+            to_rhs, gains = basis.to_sources, np.diag(basis.to_sources)
+            to_blocks, entries, weights = (
+                np.diag(gains[rows] * gains[columns]),
+                chunks(blocks),
+                None,
+            )
+        else:
+            seen, maps, scale = (
+                (system.mixing @ basis.to_sources).T,
+                system.data[..., face, :, :],
+                1,
+            )
+            to_rhs, entries = seen * system.precision, weights
+            to_blocks = to_rhs[rows] * seen[columns]
+        squares = np.zeros(len(rows))
+        if self._blocks is not None:
+            squares = mix_chunks(to_blocks, entries, None, packed_chunks(self._blocks[None, face]))
+        for stokes, plane in enumerate(range(face, self.mesh.planes, self._faces)):
+            r, p = packed_chunks(self.r[:, plane]), packed_chunks(self.p[:, plane])
+            mix_chunks(to_rhs, chunks(planes(maps)[:, stokes]), weights, r)
+            if system.forcing is not None:
+                r += np.tensordot(basis.to_sources.T, chunks(planes(system.forcing)[:, plane]), 1)
+            self.x[:, plane] = self.p[:, plane] = 0
+            if system.guess is not None:
+                guess = planes(system.guess)[:, plane] / scale
+                if np.isfinite(guess).all():
+                    mix_chunks(basis.from_sources, chunks(guess), None, p)
+        return squares[rows == columns]

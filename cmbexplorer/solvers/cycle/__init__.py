@@ -1,0 +1,1 @@
+"""The multigrid cycle for D² + H, on packed maps."""
