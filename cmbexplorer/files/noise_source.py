@@ -1,6 +1,7 @@
 """Where a map's noise comes from: the sky file, a column, a file beside it, or its preset."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
@@ -231,7 +232,9 @@ class NoiseFinder:
 
 
 def _kind(key: str, column: Column) -> str:
-    is_rms = any(word in column.name.upper() for word in ("RMS", "STD", "SIGMA", "ERR"))
+    name = column.name.upper()
+    is_squared = re.search("VAR|COV|SQ|2", name) or units.parse_squared_unit(column.unit)
+    is_rms = re.search("RMS|STD|SIGMA|ERR", name) and not is_squared
     return "rms" if key == "variance" and is_rms else key
 
 

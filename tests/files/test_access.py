@@ -110,3 +110,12 @@ def test_a_partial_file_counts_as_the_full_sky_that_it_needs(tmp_path):
     columns = {"PIXEL": np.arange(3, dtype="i4"), "T": np.ones(3)}
     with pytest.raises(ValueError, match=r"805\.3 MB when unpacked, over the limit"):
         describe(write_table(tmp_path / "map.fits", columns, NSIDE=4096), max_bytes=10**6)
+
+
+@pytest.mark.parametrize("key", ["bandpass", "variance", "hits"])
+def test_files_that_a_channel_names_stay_within_the_root(tmp_path, key):
+    (root := tmp_path / "root").mkdir()
+    write_map(tmp_path / "outside.fits", smooth_map(nside=1))
+    sky = one_channel(write_map(root / "map.fits", smooth_map(nside=1)), **{key: "../outside.fits"})
+    with pytest.raises(ValueError, match=OUTSIDE):
+        cx.load(sky, root=root)

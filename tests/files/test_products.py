@@ -174,3 +174,12 @@ def test_a_server_writes_no_sky_file_and_can_point_to_each_field(poor):
     asks = describe(poor).spare[0].asks
     assert {ask.key for ask in asks} == {"unit", "ordering", "frequency", "sigma"}
     assert not any("sky file" in ask.cause + ask.hint for ask in asks)
+
+
+@pytest.mark.parametrize(
+    ("name", "unit", "power"), [("SIGMA", None, 2), ("SIGMA2", None, 1), ("ERROR", "mK^2", 1)]
+)
+def test_a_named_column_of_noise_is_an_rms_or_a_variance(tmp_path, name, unit, power):
+    path = write_table(tmp_path / "map.fits", {"T": SKY[0], name: VARIANCES[0]}, units=["mK", unit])
+    obs = cx.load(one_channel(path, sigma=None, variance=name))
+    np.testing.assert_allclose(inverse_variance(obs)[0], VARIANCES[0] ** -power)

@@ -130,13 +130,14 @@ class ArrayReader:
         """Return the worth in mK_CMB of each unit in `values`: (channels, Stokes)."""
         scales = np.ones((len(self.channels), len(self.stokes)))
         for index in np.ndindex(scales.shape):
-            part, channel = values, self.channels[index[0]]
+            part: Any = values
+            channel = self.channels[index[0]]
             for k in index[: 1 + (self.stokes != "I")]:
                 part = part[k] if isinstance(part, list | tuple) and k < len(part) else part
             if found := units.unit_of(name, part):
                 factor, unit = found
                 scales[index] = factor * unit.in_mk_cmb(channel.bandpass, channel.band)
-                done = f"converted {name} from {part.unit} to mK_CMB"  # type: ignore[attr-defined]
+                done = f"converted {name} from {part.unit} to mK_CMB"
                 doubts = unit.doubts(channel.bandpass)
                 self._remark(channel, doubts + [done] * (float(scales[index]) != 1))
         return scales
