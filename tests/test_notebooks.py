@@ -1,10 +1,12 @@
 """The notebooks are stored without outputs, run from top to bottom, and say what they promise."""
 
+import os
 import re
 from pathlib import Path
 
 import nbformat
 import pytest
+from jupyter_client import KernelManager
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
@@ -16,15 +18,32 @@ SAYS = {
 }
 
 
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """One kernel for all the notebooks, since most of a new one's time goes into imports."""
+    manager = KernelManager(client_class="jupyter_client.asynchronous.AsyncKernelClient")
+    manager.start_kernel(cwd=str(tmp_path_factory.mktemp("notebooks")))
+    yield manager
+    manager.shutdown_kernel()
+
+
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, request, tmp_path):
+def test_notebook(path, request, kernel):
     notebook = nbformat.read(path, as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert not any(cell.outputs or cell.execution_count for cell in cells)
     if any("cx.fetch" in cell.source for cell in cells):
         request.getfixturevalue("mirror")
+    names = ("CMBEXPLORER_FETCH_URL", "CMBEXPLORER_CACHE", "no_proxy")
+    settings = {name: os.environ[name] for name in names if name in os.environ}
+    afresh = f"import os\nos.environ.update({settings!r})\n%reset -f"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(afresh))
 
-    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    client = NotebookClient(notebook, km=kernel)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
 
     outputs = [output for cell in cells for output in cell.outputs]
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []

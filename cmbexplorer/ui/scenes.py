@@ -63,6 +63,7 @@ SCENES = {
             },
             "display": {"stokes": "B"},
             "tab": "Spectra",
+            "view": {"source": "cmb", "kind": "BB", "galactic_cut": 20},
         },
     ),
 }

@@ -1,22 +1,23 @@
-"""Look into a result: one pixel, its errors, the simpler methods, and the evidence around it."""
+"""Look into a result: one pixel, its errors, its zero levels, and the evidence around it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cmbexplorer.inference.diagnostics import baselines, power
+from cmbexplorer import checks
+from cmbexplorer.inference.adaptive.local import local_model
 from cmbexplorer.inference.learning.fit_result import Curve, Fit, Surface
 from cmbexplorer.inference.learning.fitting import fit
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import UNWATCHED, Monitor
+from cmbexplorer.sky.adaptive import AdaptiveModel
 from cmbexplorer.sky.model import MAX_FREQUENCY, Model
 from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sky.simulation import true_faces
 from cmbexplorer.sphere import healpix
 
-METHODS = ("With the prior", "Least squares", "Pixel ILC")
 SCATTER_POINTS = 6000
-SHOWN_SIDE = 128
 SURFACE_STEPS = 30
 WIDE = {"kappa_s": (-4.0, -2.0), "kappa_d": (1.0, 2.0)}
 
@@ -26,12 +27,6 @@ def observation_of(result: Result) -> Observation:
     if result.obs is None:
         raise ValueError("A saved result does not hold its observation: separate the sky again.")
     return result.obs
-
-
-def truth_of(result: Result, source: str) -> np.ndarray | None:
-    """Return the true (12, n, n) map of a source, if the sky is a simulation that has it."""
-    truth = result.obs.truth if result.obs else None
-    return truth.faces[list(truth).index(source)] if truth and source in truth else None
 
 
 def rms(values: np.ndarray) -> float:
@@ -45,37 +40,70 @@ def frequency_grid(frequencies: np.ndarray) -> np.ndarray:
     return np.geomspace(frequencies.min() / 1.1, min(frequencies.max() * 1.1, MAX_FREQUENCY), 96)
 
 
+def one_stokes(faces: np.ndarray, held: str, wanted: str) -> np.ndarray:
+    """Return the maps of I, Q or U from an array that holds the Stokes parameters `held`."""
+    index = held.index(checks.choice("stokes", wanted, list(held)))
+    return faces if held == "I" else faces[..., index, :, :, :]
+
+
+def field_of(obs: Observation, stokes: str) -> Observation:
+    """Return the part of a sky that holds I, Q or U."""
+    return obs.fields[0 if checks.choice("stokes", stokes, list(obs.stokes)) == "I" else -1]
+
+
 @dataclass(frozen=True)
 class PixelSpectrum:
     """One pixel, in mK_CMB.
 
     Attributes
     ----------
-    data, sigma, misfit
-        In each channel, NaN where it has no data. `misfit` is (data − sum of sources) / sigma.
-    grid, sources
-        Frequencies in GHz, and each source's brightness at them: (sources, grid).
+    frequencies, data, sigma, misfit
+        Of each channel, NaN where it has no data. The data are less any zero level that the model
+        removes. `misfit` is (data − sum of sources) / sigma.
+    allowed
+        The rms misfit that noise and the adaptive model's scatter give; None for the paper's model.
+    grid, curves, seen
+        Frequencies in GHz, each source's brightness at them, and that in each channel.
     """
 
+    frequencies: np.ndarray
     data: np.ndarray
     sigma: np.ndarray
     misfit: np.ndarray
+    allowed: np.ndarray | None
     grid: np.ndarray
-    sources: np.ndarray
+    curves: dict[str, np.ndarray]
+    seen: dict[str, np.ndarray]
 
 
-def pixel_spectrum(result: Result, longitude: float, latitude: float) -> PixelSpectrum:
+def pixel_spectrum(
+    result: Result, longitude: float, latitude: float, stokes: str = "I"
+) -> PixelSpectrum:
     """Return the spectrum of the pixel in a Galactic direction, given in degrees."""
-    obs, model = observation_of(result), result.model
-    index = healpix.face_index(2**obs.level, np.array(longitude), np.array(latitude))
-    face, y, x = map(int, np.unravel_index(index, obs.faces.shape[1:]))
-    pixel = slice(None), face, y, x
-    precision = obs.precision * (1.0 if obs.weights is None else obs.weights[pixel])
+    field = field_of(observation_of(result), stokes)
+    model, n = result.model.of_field(field.stokes), 2**field.level
+    index = healpix.face_index(n, np.array(longitude), np.array(latitude))
+    face, y, x = map(int, np.unravel_index(index, (12, n, n)))
+    precision = field.precision * (1.0 if field.weights is None else field.weights[:, face, y, x])
     sigma = np.where(precision > 0, precision, np.nan) ** -0.5
-    data, amplitudes = np.where(precision > 0, obs.faces[pixel], np.nan), result.faces[pixel]
-    misfit = (data - model.mixing_matrix(obs.frequencies) @ amplitudes) / sigma
-    grid = frequency_grid(obs.frequencies)
-    return PixelSpectrum(data, sigma, misfit, grid, (model.mixing_matrix(grid) * amplitudes).T)
+    rows = [result.model.sources.index(name) for name in model.sources]
+    amplitudes = one_stokes(result.faces, result.stokes, stokes)[rows, face, y, x]
+    grid = frequency_grid(field.frequencies)
+    curves, seen = (
+        dict(zip(model.sources, (model.mixing_matrix(bands) * amplitudes).T, strict=True))
+        for bands in (grid, field.bandpasses)
+    )
+    data, allowed = field.faces[..., face, :, :], None
+    if isinstance(model, AdaptiveModel):
+        data = local_model(field, model).corrected(data, face)
+        doubt = (model.calibration * sum(seen[name] for name in seen if name != "cmb")) ** 2
+        for name, amplitude in zip(model.sources, amplitudes, strict=True):
+            doubt += ((amplitude * model.moments(name, field.bandpasses)[1]) ** 2).sum(axis=1)
+        allowed = np.sqrt(1 + doubt / sigma**2)
+    data = one_stokes(data[..., None, :, :], field.stokes, stokes)[:, 0, y, x]
+    data = np.where(precision > 0, data, np.nan)
+    misfit = (data - sum(seen.values())) / sigma
+    return PixelSpectrum(field.frequencies, data, sigma, misfit, allowed, grid, curves, seen)
 
 
 @dataclass(frozen=True)
@@ -97,10 +125,11 @@ class Accuracy:
 
 
 def accuracy(
-    result: Result, sources: tuple[str, ...], *, monitor: Monitor = UNWATCHED
+    result: Result, sources: tuple[str, ...], stokes: str = "I", *, monitor: Monitor = UNWATCHED
 ) -> Accuracy | None:
-    """Hold these sources to the truth. Return None if the sky has none."""
-    seen = _seen(result, result.faces[0]).ravel()
+    """Hold those of these sources that have a truth to it. Return None if there is none."""
+    estimates = one_stokes(result.faces, result.stokes, stokes)
+    seen = _seen(result, estimates[0]).ravel()
     places = np.flatnonzero(seen)
     count = min(len(places), SCATTER_POINTS // len(sources))
     drawn = np.random.default_rng(0).choice(places, count, replace=False)
@@ -108,76 +137,34 @@ def accuracy(
     largest, sizes, errors = [], [], []
     for source in sources:
         monitor.stage("Comparing with the truth", len(points) / len(sources))
-        if (truth := truth_of(result, source)) is None:
-            return None
-        truth, estimate = truth.ravel(), result.faces[result.model.sources.index(source)].ravel()
+        if (truth := true_faces(result.obs, result.model, source)) is None:
+            continue
+        truth = one_stokes(truth, result.stokes, stokes).ravel()
+        estimate = estimates[result.model.sources.index(source)].ravel()
         error = np.abs(estimate[seen] - truth[seen])
         shown = np.union1d(drawn, places[error.argmax()])
         points[source] = np.array([truth[shown], estimate[shown]])
         largest.append(error.max())
         sizes.append(np.abs(truth[seen]).mean())
         errors.append(rms(error))
+    if not any(sizes):
+        return None
     return Accuracy(
         points, float(max(largest) / np.mean(sizes)), rms(np.array(errors)), len(places)
     )
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """The CMB by several methods, over the pixels that all of them have.
-
-    Attributes
-    ----------
-    maps
-        By method, in mK_CMB: its error if `of_errors`, and its estimate otherwise. Each is less
-        its mean, which no method fixes, and NaN in the pixels that are left out. Above level 7 it
-        is a sample of the pixels.
-    rms, distances
-        The rms of each whole map, and that of its difference from the first.
-    ell, powers
-        Band centres, and each map's D_ℓ in µK². Empty where too few pixels are left for that.
-    """
-
-    of_errors: bool
-    maps: dict[str, np.ndarray]
-    rms: dict[str, float]
-    distances: dict[str, float]
-    ell: np.ndarray
-    powers: dict[str, np.ndarray]
-
-
-def compare_methods(
-    result: Result, *, galactic_cut: float = 0.0, monitor: Monitor = UNWATCHED
-) -> Comparison:
-    """Set a result's CMB beside least squares and a pixel ILC, at |b| ≥ `galactic_cut` degrees."""
-    obs, model = observation_of(result), result.model
-    if "cmb" not in model.sources:
-        raise ValueError("The methods are compared on the CMB: add it to the sources.")
-    row, truth = model.sources.index("cmb"), truth_of(result, "cmb")
-    maps = np.array(
-        [
-            result.faces[row],
-            baselines.least_squares(obs, model, monitor=monitor)[row],
-            baselines.ilc(obs, galactic_cut=galactic_cut, monitor=monitor).faces,
-        ]
-    )
-    if truth is not None:
-        maps -= truth
-    used = _seen(result, maps.sum(axis=0))
-    used &= np.abs(healpix.latitudes(2**obs.level)) >= galactic_cut
-    maps[:, ~used] = np.nan
-    for values in maps:
-        values -= values[used].mean()
-    ell, powers = np.empty(0), {}
-    if obs.level >= 2 and used.mean() >= power.LEAST_SKY:
-        ell, rows = power.band_powers(maps, used, monitor=monitor)
-        powers = dict(zip(METHODS, rows, strict=True))
-    named = dict(zip(METHODS, maps, strict=True))
-    sizes = {name: rms(values) for name, values in named.items()}
-    distances = {name: rms(values - maps[0]) for name, values in named.items()}
-    step = max(maps.shape[-1] // SHOWN_SIDE, 1)
-    shown = {name: values[:, ::step, ::step].astype(np.float32) for name, values in named.items()}
-    return Comparison(truth is not None, shown, sizes, distances, ell, powers)
+def zero_levels(result: Result) -> dict[str, tuple[float, float]]:
+    """Return the zero level and the dipole's size, in mK_CMB, by each channel that lost one."""
+    if "I" not in result.stokes or not isinstance(result.model, AdaptiveModel):
+        return {}
+    field = field_of(observation_of(result), "I")
+    offsets = local_model(field, result.model.of_field("I")).offsets
+    return {
+        channel.label: (float(row[0]), float(np.linalg.norm(row[1:])))
+        for channel, row in zip(field.channels, offsets, strict=True)
+        if row.any()
+    }
 
 
 @dataclass(frozen=True)

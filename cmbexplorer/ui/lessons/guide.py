@@ -4,32 +4,24 @@ from html import escape
 from typing import Any
 
 import panel as pn
-import param
-from panel.custom import JSComponent
 
 from cmbexplorer.runs.recipes import Loaded
 from cmbexplorer.ui.lessons.syllabus import LESSONS, Lesson, Step
+from cmbexplorer.ui.state import catalogue
 from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.display import LINKED, Display
 from cmbexplorer.ui.state.settings import NAMES, Data
 from cmbexplorer.ui.state.tabs import View
-from cmbexplorer.ui.views import real_sky
+from cmbexplorer.ui.views.download import Download
 from cmbexplorer.ui.widgets import style
+from cmbexplorer.ui.widgets.changes import changes
+from cmbexplorer.ui.widgets.clickable import Clickable, button
 from cmbexplorer.ui.widgets.formulae import typeset
 
 _NO_SKY = (
     "This lesson needs six maps from WMAP and Planck, which are not on this machine yet. The "
     "button downloads them once, from GitHub, into its cache."
 )
-
-
-class Reader(JSComponent):
-    """Shows a page of a lesson, and sends {"lesson", "step"} for each button that is pressed."""
-
-    html = param.String()
-    caution = param.String(doc="Plain text on why the maps may not be what the page describes.")
-
-    _esm = style.script("lessons/lessons.js")
-    _stylesheets = [style.asset("lessons/lessons.css")]  # noqa: RUF012
 
 
 class LessonsView(View):
@@ -39,8 +31,10 @@ class LessonsView(View):
         super().__init__(state)
         self.lesson: Lesson | None = None
         self.number = 0  # of the step, from 0
-        self.reader = Reader(css_classes=["reader"], margin=0, sizing_mode="stretch_both")
-        self.download = real_sky.Download(self, "lesson fetch")
+        self.reader = Clickable(
+            self._hear, kind="lesson", stylesheets=[style.asset("lessons/lessons.css")]
+        )
+        self.download = Download(self, "lesson fetch")
         self._offer = pn.Column(
             self.download.button,
             self.download.line,
@@ -49,12 +43,14 @@ class LessonsView(View):
             styles={"gap": "6px"},
         )
         self._sky: Data | None = None
-        self._set: dict[str, Any] | None = None  # the settings that the step was set up with
+        self._set: dict[str, Any] = {}  # the settings that the step was set up with
+        self._shown: dict[str, Any] = {}  # and the display's choices
+        self._moves: list[str] = []  # what setting it up did to the controls
+        self._learned: dict[str, Any] = {}  # in this lesson's steps so far
         self._finding = state.task("lesson sky")
         self._finding.param.watch(self._take_sky, "status")
         self.download.param.watch(lambda _: self._look_for_sky(), "path")
-        self.reader.on_msg(lambda event: self._hear(event.data))
-        state.settings.param.watch(self._warn, list(NAMES))
+        state.settings.param.watch(lambda *_: self._set and self._draw(), list(NAMES))
         self._draw()
 
     @property
@@ -66,8 +62,12 @@ class LessonsView(View):
 
     def go(self, lesson: int | None, step: int = 0) -> None:
         """Show a step and set the page up for it, or with no lesson show the list."""
-        before, self._set = self.lesson, None
+        before, now, self._set = self.lesson, self.state.settings.snapshot(), {}
+        if self.step and now["kind"] == "paper":
+            self._learned |= {name: now[name] for name in self.step.learns}
         self.lesson, self.number = None if lesson is None else LESSONS[lesson], step
+        if self.lesson is not before:
+            self._learned = {}
         if self.lesson and self.lesson.real and (self.lesson is not before or not self._sky):
             self._look_for_sky()
         else:
@@ -76,16 +76,15 @@ class LessonsView(View):
     def __panel__(self) -> pn.Column:
         return pn.Column(self.reader, self._offer, sizing_mode="stretch_both")
 
-    def _hear(self, message: dict[str, Any]) -> None:
-        lesson, step = message.get("lesson", -1), message.get("step", -1)
-        if lesson not in range(len(LESSONS)):
+    def _hear(self, lesson: int | None, step: int = 0) -> None:
+        if lesson is None or lesson not in range(len(LESSONS)):
             self.go(None)
         elif step in range(len(LESSONS[lesson].steps)):
             self.go(lesson, step)
 
     def _look_for_sky(self) -> None:
-        self._sky, limits = None, self.state.page.service.settings
-        self._finding.start(lambda _: real_sky.find(limits))
+        self._sky, options = None, self.state.options
+        self._finding.start(lambda _: catalogue.real_sky(options))
 
     def _take_sky(self, _: object) -> None:
         if self._finding.status.state == "done" and (sky := self._finding.value):
@@ -94,49 +93,54 @@ class LessonsView(View):
             self._set_up() if self.active else self._draw()
 
     def _set_up(self) -> None:
+        state, display = self.state, self.state.display
         if self.lesson and (step := self.step):
-            level = min(step.settings["level"], self.state.page.service.settings.max_level)
-            self._set = None
-            step.set_up(self.state, level=level, **{"data": self._sky} if self.lesson.real else {})
-            self._set = self.state.settings.snapshot()
+            level = min(step.settings["level"], state.options.max_level)
+            before, chosen = state.settings.snapshot(), display.param.values()
+            self._set = {}
+            given = {name: self._learned[name] for name in step.keeps if name in self._learned}
+            given |= {"data": self._sky} if self.lesson.real else {}
+            step.set_up(state, level=level, **given)
+            self._set = state.settings.snapshot()
+            # Of the display, only the reader's own choices are missed.
+            self._moves = changes(before, self._set) + [
+                f"{Display.param[name].label} reset"
+                for name in LINKED
+                if chosen[name] not in (self._shown.get(name), getattr(display, name))
+            ]
+            self._shown = display.param.values()
+        else:
+            state.focus = ()
         self._draw()
 
-    def _draw(self) -> None:
+    def _draw(self, *_: object) -> None:
         lacks_sky = bool(self.lesson) and not self.step and not self._finding.running
         self._offer.visible = lacks_sky
         self.reader.sizing_mode = "stretch_width" if lacks_sky else "stretch_both"
         if self.lesson is None:
             self.reader.html = _contents()
-        elif self.step:
-            self.reader.html = _page(self.lesson, self.number)
+        elif step := self.step:
+            self.reader.html = _page(self.lesson, self.number, self._moves, self._caution(step))
         else:
             text = typeset(_NO_SKY if lacks_sky else "Looking for the maps…")
             self.reader.html = f"{_header(self.lesson)}<article>{text}</article>"
-        self._warn()
 
-    def _warn(self, *_: object) -> None:
-        step, now, caution = self.step, self.state.settings.snapshot(), ""
-        if step and self._set:
-            if step.start and step.tab == "Learn":  # which moves these itself
-                now |= {name: self._set[name] for name in step.view["free"]}
-            if now != self._set:
-                caution = "The controls have moved, so the maps may differ from the text."
-            elif now["level"] < step.settings["level"]:
-                caution = f"This server stops at level {now['level']}, so the figures will differ."
-        self.reader.caution = caution
-
-
-def _button(text: str, lesson: int | None, step: int = 0, *, kind: str = "", more: str = "") -> str:
-    place = "" if lesson is None else f' data-lesson="{lesson}" data-step="{step}"'
-    return f'<button class="{kind}"{place}{more}>{text}</button>'
+    def _caution(self, step: Step) -> str:
+        """Return why the maps may not be what the step describes."""
+        now = self.state.settings.snapshot() | {name: self._set[name] for name in step.learns}
+        if now != self._set:
+            return "The controls have moved, so the maps may differ from the text."
+        if now["level"] < step.settings["level"]:
+            return f"This server stops at level {now['level']}, so the figures will differ."
+        return ""
 
 
 def _contents() -> str:
     entries = "".join(
-        _button(
+        button(
             f"<strong>{escape(lesson.title)}</strong><span>{escape(lesson.summary)}</span>",
             index,
-            kind="entry",
+            more='class="entry"',
         )
         for index, lesson in enumerate(LESSONS)
     )
@@ -147,24 +151,26 @@ def _contents() -> str:
 
 
 def _header(lesson: Lesson) -> str:
-    back = _button("All lessons", None, kind="link")
+    back = button("All lessons", None, more='class="link"')
     return f"<header><h2>{escape(lesson.title)}</h2>{back}</header>"
 
 
-def _page(lesson: Lesson, number: int) -> str:
+def _page(lesson: Lesson, number: int, moves: list[str], caution: str) -> str:
     index, step, count = LESSONS.index(lesson), lesson.steps[number], len(lesson.steps)
-    onward = _button("Next", index, number + 1, kind="primary")
+    onward: tuple[Any, ...] = ("Next", index, number + 1)
     if number + 1 == count:
-        is_last = index + 1 == len(LESSONS)
-        onward = _button(
-            *("Finish", None) if is_last else ("Next lesson", index + 1), kind="primary"
-        )
-    back = _button("Back", index, number - 1, more="" if number else " disabled")
-    again = _button("Set up again", index, number, kind="link")
+        onward = ("Finish", None) if index + 1 == len(LESSONS) else ("Next lesson", index + 1)
+    forth = button(*onward, more='class="primary"')
+    back = button("Back", index, number - 1, more="" if number else "disabled")
+    again = button("Set up again", index, number, more='class="link"')
+    note = f'<p class="moves">This step set: {escape("; ".join(moves))}.</p>' if moves else ""
+    if caution:
+        note = f'<p class="caution">{caution} {again}</p>'
     return (
-        f"{_header(lesson)}<article><h3>{escape(step.title)}</h3>{typeset(step.text)}"
+        f'{_header(lesson)}<article class="step"><h3>{escape(step.title)}</h3>'
+        f'<div class="text" tabindex="0">{typeset(step.text)}</div>'
         f'<div class="question">{typeset(step.question)}</div>'
-        f"<details><summary>Explain</summary>{typeset(step.answer)}</details></article>"
-        f'<p class="caution"><span></span> {again}</p>'
-        f"<footer>{back}<span>Step {number + 1} of {count}</span>{onward}</footer>"
+        f'<details id="answer-{index}-{number}"><summary>Explain</summary>{typeset(step.answer)}'
+        f"</details></article>{note}"
+        f"<footer>{back}<span>Step {number + 1} of {count}</span>{forth}</footer>"
     )

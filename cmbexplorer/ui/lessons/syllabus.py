@@ -6,15 +6,12 @@ from typing import Any
 
 from cmbexplorer.ui.state import tabs
 from cmbexplorer.ui.state.current import State
-from cmbexplorer.ui.state.display import Display
 from cmbexplorer.ui.widgets import style
-
-_DISPLAY = ("layer", "projection", "stretch", "lock", "graticule", "outlines", "draw")
 
 
 @dataclass(frozen=True)
 class Step:
-    """One screen of a lesson. It does not depend on the steps before it.
+    """One screen of a lesson. It depends on the steps before it only through `keeps`.
 
     Attributes
     ----------
@@ -22,6 +19,10 @@ class Step:
         As `formulae.typeset` takes them.
     settings, display
         What differs from the defaults.
+    focus
+        What the page shows beside the text, as in `State.focus`, and which of the view's panes.
+    keeps
+        The settings that stay as an earlier step of the lesson has learned them.
     tab, view, start
         The view to open, values for its parameters, and whether to press its button.
     pixel
@@ -34,10 +35,17 @@ class Step:
     answer: str
     settings: dict[str, Any] = field(default_factory=dict)
     display: dict[str, Any] = field(default_factory=dict)
+    focus: list[str] = field(default_factory=list)
+    keeps: list[str] = field(default_factory=list)
     tab: str = ""
     view: dict[str, Any] = field(default_factory=dict)
     start: bool = False
     pixel: list[float] | None = None
+
+    @property
+    def learns(self) -> list[str]:
+        """The settings that the step moves by itself."""
+        return self.view["free"] if self.start and self.tab == "Learn" else []
 
     def set_up(self, state: State, **settings: Any) -> None:
         """Set the controls, with `settings` in place of the step's own."""
@@ -45,9 +53,8 @@ class Step:
         state.settings.reset(**self.settings | settings)
         if state.stale and not state.solving.running:
             state.solve()  # the same settings, whose run was cancelled
-        defaults = {name: Display.param[name].default for name in _DISPLAY}
-        state.display.param.update(defaults | self.display)
-        state.pixel = tuple(self.pixel) if self.pixel else None
+        state.display.reset(**self.display)
+        state.param.update(focus=tuple(self.focus), pixel=tuple(self.pixel) if self.pixel else None)
         if self.tab:
             view = tabs.view_of(state, self.tab)
             view.param.update(self.view)
@@ -67,7 +74,10 @@ class Lesson:
 
 
 def _lesson(step: list[dict[str, Any]], settings: dict[str, Any], **rest: Any) -> Lesson:
-    steps = [Step(**one | {"settings": settings | one.get("settings", {})}) for one in step]
+    steps = [
+        Step(**{"focus": ["maps"], **one, "settings": settings | one.get("settings", {})})
+        for one in step
+    ]
     return Lesson(steps=tuple(steps), **rest)
 
 

@@ -24,6 +24,7 @@ class ScatterView(View):
     """A sample of the pixels, and the paper's error margin from all of them."""
 
     source = choices.source_choice(every=True)
+    stokes = choices.stokes_choice()
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
@@ -32,13 +33,13 @@ class ScatterView(View):
         self.estimates = Chart("Truth and estimate", truth, Axis("Estimate, mK"), zoom=True)
         self.errors = Chart("Truth and error", truth, Axis("Estimate − truth, µK"), zoom=True)
         self._content = panes.shelf(self.estimates.pane, self.errors.pane)
-        self._sources = choices.source_menu(self)
-        self.activity = Following(self, "scatter", self._plan, self._draw, ["source"])
+        self._menus = [choices.source_menu(self), choices.stokes_menu(self)]
+        self.activity = Following(self, "scatter", self._plan, self._draw, ["source", "stokes"])
         self.activity.governs(self._content)
 
     def set_up_paper(self) -> None:
         """Change the page's settings to those of the paper's test."""
-        level = min(PAPER_LEVEL, self.state.page.service.settings.max_level)
+        level = min(PAPER_LEVEL, self.state.options.max_level)
         self.state.settings.reset(sky="white", instrument="paper", convention="paper", level=level)
         self.source = choices.EVERY
 
@@ -49,21 +50,24 @@ class ScatterView(View):
             description="Resets the settings to the paper's: a white sky at level 6, with φ = 1.",
         )
         return panes.lay_out(
+            self.state,
             "Each dot is a pixel of a simulated sky, the worst among them. A perfect separation "
             "would put them all on the dashed lines.",
-            [self._sources, paper, *self.activity.controls],
+            [*self._menus, paper, *self.activity.controls],
             self._content,
         )
 
     def _plan(self, result: Result) -> Plan:
         sources = result.model.sources if self.source == choices.EVERY else (self.source,)
-        accuracy = partial(inspection.accuracy, result, sources)
+        accuracy = partial(inspection.accuracy, result, sources, self.stokes)
         return lambda monitor: accuracy(monitor=monitor), 5 * result.faces[0].nbytes
 
     def _draw(self, accuracy: Accuracy | None) -> str:
         self.accuracy = accuracy
         self._content.visible = accuracy is not None
         if accuracy is None:
+            if self.state.obs and self.state.obs.truth:
+                return "This map is not in the simulation, so it has no truth: choose another."
             return "This sky has no known truth to compare with: choose a simulation."
         estimates, errors = [], []
         for name, (truth, estimate) in accuracy.points.items():

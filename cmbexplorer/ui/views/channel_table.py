@@ -1,19 +1,21 @@
 """A sky as its headers describe it, with the user's corrections, and the table that edits it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import param
-from panel.custom import JSComponent
 
 from cmbexplorer import checks
 from cmbexplorer.files import description, skyfile
 from cmbexplorer.files.description import Description
+from cmbexplorer.files.findings import Ask
 from cmbexplorer.files.reading import Reading
 from cmbexplorer.files.skyfile import Entry
-from cmbexplorer.sky.instruments import BANDS
+from cmbexplorer.sky.preparation.presets import PRESETS
 from cmbexplorer.sphere import healpix
+from cmbexplorer.ui.hosting.component import Component
 from cmbexplorer.ui.widgets import style
 
 # The lines of a sky file that can be corrected: each one's heading, and what it means.
@@ -22,16 +24,21 @@ FIELDS = {
     "frequency": ("GHz", "The band's centre."),
     "unit": ("Unit", "Such as K_CMB, mK_CMB, uK_RJ or MJy/sr."),
     "sigma": ("Noise σ", "Of one pixel, in the map's unit. If empty, from a column or the band."),
+    "sigma_p": ("σ of Q, U", "Of one pixel. If empty, from the columns, or √2 times that of I."),
     "fwhm": ("Beam, ′", "Full width at half maximum, in arcminutes."),
     "column": ("Column", "The column that holds the map."),
+    "q_column": ("Q", "The column that holds Stokes Q."),
+    "u_column": ("U", "The column that holds Stokes U."),
+    "polcconv": ("Convention", "IAU's U has the opposite sign to COSMO's, which is HEALPix's."),
     "ordering": ("Ordering", "How the file numbers its pixels."),
     "coordinates": ("Coordinates", "The file's system. Maps are turned to Galactic."),
     "hits": ("Hits", "The column that counts each pixel's observations."),
     "variance": ("Variance", "The column that holds each pixel's variance."),
 }
+POLARISED = ("sigma_p", "q_column", "u_column", "polcconv")
 
 
-class ChannelTable(JSComponent):
+class ChannelTable(Component):
     """Shows `rows`. It sends {"drawn"} once, and {"row", "key", "value"} for each change."""
 
     fields = param.Dict(FIELDS)
@@ -41,39 +48,51 @@ class ChannelTable(JSComponent):
     _esm = style.script("views/channels.js")
     _stylesheets = [style.asset("views/channels.css")]  # noqa: RUF012
 
+    def __init__(self, on_message: Callable[[dict[str, Any]], None]) -> None:
+        super().__init__(sizing_mode="stretch_width", margin=0)
+        self._on_message = on_message
+
+    def receive(self, message: dict[str, Any]) -> None:
+        """Pass the message on."""
+        self._on_message(message)
+
 
 @dataclass
 class Draft:
     """What was `found`, and what the user has changed or left out, by the entry that was found.
 
-    `spare` are maps of a folder that were passed over for want of a frequency, which the user can
-    give. `shared` is as in `Loaded`.
+    The `spare` maps of a folder are listed unticked, until the user gives them a frequency.
+    `shared` is as in `Loaded`.
     """
 
     found: Description
     shared: bool
-    spare: tuple[Reading, ...] = ()
     edits: dict[Entry, dict[str, Any]] = field(default_factory=dict)
     used: dict[Entry, bool] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.found.stokes not in self.found.stokes_choices:
+            self.choose_stokes(self.found.stokes_choices[0])
 
     @classmethod
     def of_path(cls, path: Path, root: Path | None = None) -> "Draft":
         """Read the headers of a sky file or a folder on the server."""
-        found = description.describe(path, root=root)
-        unknown = [name for name, why in found.passed_over if why == description.UNIDENTIFIED]
-        spare = [description.describe([path / name], root=root).channels[0] for name in unknown]
-        return cls(found, True, tuple(spare))
+        return cls(description.describe(path, root=root), True)
+
+    def choose_stokes(self, stokes: str) -> None:
+        """Describe the loading of these Stokes parameters."""
+        self.found = self.found.with_stokes(stokes)
 
     @property
     def sky(self) -> Description:
         """The description to load."""
         sky = self._corrected()
-        taken = {one.file for one in self.spare if self._is_used(one)}
+        taken = {one.file for one in self.found.spare if self._is_used(one)}
         passed_over = [pair for pair in self.found.passed_over if pair[0] not in taken]
         for index, found in reversed(list(enumerate(self._listed))):
             if not self._is_used(found):
                 sky = sky.without(index)
-                passed_over += [] if found in self.spare else [sky.passed_over[-1]]
+                passed_over += [] if found in self.found.spare else [sky.passed_over[-1]]
         return replace(sky, passed_over=tuple(passed_over))
 
     def change(self, row: int, key: str, value: object) -> None:
@@ -102,18 +121,19 @@ class Draft:
                 "file": reading.file,
                 "nside": reading.nside,
                 "used": self._is_used(found),
-                "problem": reading.problem if self._is_used(found) else None,
-                "cells": _cells(reading, self.edits.get(found.entry, {})),
+                "asks": [ask.key for ask in reading.asks],
+                "problem": " ".join(map(_cure, reading.asks)) if self._is_used(found) else "",
+                "cells": _cells(reading, self.edits.get(found.entry, {}), self.found.stokes),
             }
             for found, reading in zip(self._listed, self._corrected().channels, strict=True)
         ]
 
     @property
     def _listed(self) -> tuple[Reading, ...]:
-        return *self.found.channels, *self.spare
+        return *self.found.channels, *self.found.spare
 
     def _is_used(self, found: Reading) -> bool:
-        return self.used.get(found.entry, found not in self.spare)
+        return self.used.get(found.entry, found not in self.found.spare)
 
     def _corrected(self) -> Description:
         sky = replace(self.found, channels=self._listed)
@@ -125,18 +145,33 @@ class Draft:
         return sky
 
 
-def _cells(reading: Reading, edits: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def _cure(ask: Ask) -> str:
+    """Return a problem, and the cell that cures it."""
+    if ask.key not in FIELDS:
+        return ask.advice()
+    heading = FIELDS[ask.key][0]
+    hint = f" ({ask.hint})" if ask.key in ("unit", "sigma") and ask.hint else ""
+    other = ", or choose a Band" if ask.key in ("frequency", "sigma") else ""
+    return f"{ask.cause.rstrip('.')}. Fill in “{heading}” just above{hint}{other}."
+
+
+def _cells(reading: Reading, edits: dict[str, Any], stokes: str) -> dict[str, dict[str, Any]]:
     if reading.header is None:
         return {}
     columns = [column.name for column in reading.header.columns]
     choices = {
-        "band": list(BANDS),
-        "column": columns,
+        "band": list(PRESETS),
+        **dict.fromkeys(("column", "q_column", "u_column"), columns),
+        "polcconv": list(skyfile.CONVENTIONS),
         "ordering": list(skyfile.ORDERINGS),
         "coordinates": list(healpix.COORDINATES),
     }
     values = {key: getattr(reading, key) for key in FIELDS if hasattr(reading, key)}
-    if len(columns) > 1:
+    if "Q" in stokes:
+        read = [c.name for one in reading.fields if one.stokes == "QU" for c in one.columns]
+        values |= {key: getattr(reading.entry, key) for key in POLARISED}
+        values |= dict(zip(("q_column", "u_column"), read, strict=False))
+    if len(columns) > 1 or {"hits", "variance"} & {ask.key for ask in reading.asks}:
         noise = reading.noise_model
         for key in ("hits", "variance"):
             is_read = noise and noise.column and noise.is_variance == (key == "variance")

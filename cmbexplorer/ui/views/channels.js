@@ -1,10 +1,8 @@
 // The table of channels. Names and messages come from files, so nothing here is set as HTML.
 
-const add = (parent, tag, properties) =>
-  Object.assign(parent.appendChild(document.createElement(tag)), properties);
+const add = (parent, tag, properties) => parent.appendChild(make(tag, properties));
 
-export function render({ model, view }) {
-  markAsKnown(view);
+export function render({ model }) {
   const box = document.createElement("div");
   let drawing = false;
 
@@ -22,6 +20,7 @@ export function render({ model, view }) {
   function field(parent, cell, row, key) {
     const look = { className: `${key} ${cell.edited ? "edited" : ""}`, title: cell.hint ?? "" };
     const made = control(parent, cell.choices ? "select" : "input", look, row, key, model.fields[key][0]);
+    if (model.rows[row].used && model.rows[row].asks.includes(key)) made.setAttribute("aria-invalid", "true");
     if (cell.choices) {
       if (cell.edited || !cell.text) add(made, "option", { value: "", text: cell.edited ? "(undo)" : "" });
       for (const choice of cell.choices) add(made, "option", { value: choice, text: choice });

@@ -15,38 +15,45 @@ from cmbexplorer.files.description import describe
 from cmbexplorer.runs.job import explain
 from cmbexplorer.runs.options import format_size
 from cmbexplorer.runs.recipes import Loaded
-from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.observation import STOKES, Observation
 from cmbexplorer.ui.hosting.uploads import Dropper, Uploads
 from cmbexplorer.ui.state import catalogue
 from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.state.settings import DATA, Settings
 from cmbexplorer.ui.state.tabs import View
-from cmbexplorer.ui.views import real_sky
 from cmbexplorer.ui.views.channel_table import ChannelTable, Draft
+from cmbexplorer.ui.views.download import Download
 from cmbexplorer.ui.widgets import panes, tables
 from cmbexplorer.ui.widgets.quantities import figures
-from cmbexplorer.ui.widgets.style import asset, text_html
+from cmbexplorer.ui.widgets.style import text_html
 
 UPLOADED = "Uploaded maps"
 LULL = 0.7  # seconds with no chunk, after which the files that are here are read
 
 
 class DataView(View):
-    """A sky is separated as soon as it is chosen or corrected, unless it has a problem."""
+    """A sky is separated as soon as it is chosen or corrected, unless it has a problem.
+
+    It starts on the adaptive model, and a correction leaves the model and the level as they are.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self.limits = limits = state.page.service.settings
+        self.limits = limits = state.options
         self.draft: Draft | None = None
         self.uploads = Uploads(limits.max_upload)
-        self.download = real_sky.Download(self, "fetch")
-        self.table = ChannelTable(sizing_mode="stretch_width", margin=0)
+        self.download = Download(self, "fetch")
+        self.table = ChannelTable(self._hear)
         self.line, self.notes, self.upload_line = (panes.text_pane() for _ in range(3))
         self.menu = pn.widgets.Select(
             label="On the server",
             description="The sky files and the folders of maps under the server's --data-dir.",
             sizing_mode="stretch_width",
             margin=0,
+        )
+        self.stokes = pn.widgets.Select(
+            label="Stokes", options=list(STOKES), width=None, margin=0, stylesheets=[panes.SHEET]
         )
         self._use = panes.button("Separate these maps", self.use, color="primary")
         self._save = pn.widgets.FileDownload(
@@ -59,17 +66,18 @@ class DataView(View):
         self._choices: dict[str, tuple[Path, Path | None]] = {}
         self._refusals: dict[str, str] = {}
         self._error, self._chunks = "", 0
-        self._is_wanted = self._is_drawn = False
+        self._is_wanted = self._is_new = self._is_drawn = False
         self._reading, self._listing = state.task("headers"), state.task("catalogue")
 
         self._reading.param.watch(self._take_draft, "status")
         self._listing.param.watch(lambda _: self._offer(self._listing.value), "value")
         self.menu.param.watch(lambda event: self.choose(event.new) if event.new else None, "value")
-        self.table.on_msg(lambda event: self._hear(event.data))
+        self.stokes.param.watch(self._choose_stokes, "value")
         self.download.param.watch(self._take_download, "path")
         self.param.watch(self._look_around, "active")
         state.settings.param.watch(self._follow_data, "data")
-        state.settings.param.watch(self._draw, ["sky", "sources"])
+        state.settings.param.watch(self._draw, ["sky", "sources", "kind"])
+        state.settings.param.watch(self._follow_stokes, "stokes")
         state.param.watch(self._draw, ["result", "stale"])
         state.param.watch(lambda _: self.uploads.close(), "closed")
         self._offer([])
@@ -88,7 +96,6 @@ class DataView(View):
         """Change one cell of the table, as `Draft.change` does."""
         if self.draft is None:
             return
-        was_in_use = self._is_in_use()
         try:
             self.draft.change(row, key, value)
         except ValueError as error:
@@ -96,45 +103,45 @@ class DataView(View):
             self.table.serial += 1
             self._draw()
         else:
-            self.use(**{"level": self.state.settings.level} if was_in_use else {})
+            self.use()
 
-    def use(self, **settings: Any) -> None:
+    def use(self) -> None:
         """Separate the maps in the table, if nothing stands in the way."""
         self._error = ""
         if self.draft and not self._obstacle(self.draft):
-            sky = self.draft.sky
+            sky, settings = self.draft.sky, self.state.settings
+            how = {"model": "adaptive"} if self._starts_afresh() else {"level": settings.level}
             try:
-                self.state.use_data(Loaded(sky, shared=self.draft.shared), sky.name, **settings)
+                recipe = Loaded(sky, shared=self.draft.shared, stokes=sky.stokes)
+                self.state.use_data(recipe, sky.name, **how)
+                self._is_new = False
             except (ValueError, OSError) as error:
                 self._error = explain(error)
         self._draw()
 
     def __panel__(self) -> pn.Row:
-        dropper = Dropper(
-            self.uploads,
-            self._take_chunk,
-            sizing_mode="stretch_width",
-            width=None,
-            margin=0,
-            stylesheets=[asset("views/channels.css")],
-        )
+        dropper = Dropper(self.uploads, self._take_chunk, sizing_mode="stretch_width", margin=0)
         limit = (
             "Upload FITS maps, with their sky file if they have one: up to "
             f"{format_size(self.uploads.limit)} in all, before and after unpacking. They are "
             "deleted when this page closes."
         )
         self.download.button.sizing_mode = "stretch_width"
-        ways = [self.menu, self.download.button, self.download.line]
+        extras = panes.control(pn.widgets.CheckBoxGroup, self.download.param.extras, inline=True)
+        with_extras = pn.Row(panes.label("With"), extras, styles={"gap": "6px"})
+        ways = [self.menu, self.download.button, with_extras, self.download.line]
         ways += [panes.text_pane(text_html(limit)), self.upload_line, dropper]
-        head = pn.Row(self.line, self._use, self._save, sizing_mode="stretch_width")
+        head = pn.Row(self.line, self.stokes, self._use, self._save, sizing_mode="stretch_width")
         for part in head:
             part.align = "center"
         gap = {"gap": "6px"}
-        head.styles = gap
+        head.styles = gap | {"flex-wrap": "wrap"}
         found = [head, self.table, self.notes]
         return pn.Row(
             pn.Column(*ways, width=236, styles=gap),
-            pn.Column(*found, sizing_mode="stretch_width", min_width=300, styles=gap),
+            pn.Column(
+                *found, sizing_mode="stretch_width", styles=gap, stylesheets=[panes.at_least(420)]
+            ),
             sizing_mode="stretch_width",
             styles={"flex-wrap": "wrap", "gap": "10px 18px", "padding": "6px 0"},
         )
@@ -145,6 +152,16 @@ class DataView(View):
             self.list_skies()
         else:
             self.correct(message["row"], message["key"], message["value"])
+
+    def _choose_stokes(self, event: Any) -> None:
+        if self.draft and self.draft.found.stokes != event.new:
+            self.draft.choose_stokes(event.new)
+            self.use()
+
+    def _follow_stokes(self, *_: object) -> None:
+        if self.draft and self.state.settings.sky == DATA and self._holds_data():
+            self.draft.choose_stokes(self.state.settings.stokes)
+            self._draw()
 
     def _look_around(self, _: object) -> None:
         if self.active and self._is_drawn:  # a menu breaks if it changes while it is being built
@@ -171,8 +188,8 @@ class DataView(View):
             old, self.draft, self._error = self.draft, self._reading.value, ""
             if old and self.draft and not old.shared and not self.draft.shared:
                 self.draft.edits, self.draft.used = old.edits, old.used  # of earlier uploads
-            if self._is_wanted:
-                self.use()
+            self._is_new = self._is_wanted
+            self.use() if self._is_wanted else self._follow_stokes()
         elif status.state == "failed":
             self.draft, self._error = None, status.error
         self._draw()
@@ -192,10 +209,7 @@ class DataView(View):
 
     def _take_chunk(self, name: str, problem: str) -> None:
         self._refusals[name] = problem
-        lines = [text_html(text, "error") for text in self._refusals.values()]
-        for each, share in self.uploads.arriving.items():
-            lines.append(text_html(f"Receiving {each} ({share:.0%})…"))
-        self.upload_line.object = "".join(lines)
+        self.upload_line.object = "".join(text_html(t, "error") for t in self._refusals.values())
         self._chunks += 1
         self.state.inbox.post_later(LULL, partial(self._read_uploads, self._chunks))
 
@@ -218,25 +232,31 @@ class DataView(View):
         recipe = data.recipe if (data := self.state.settings.data) else None
         if self.draft and isinstance(recipe, Loaded):
             with suppress(ValueError, OSError):
-                return recipe.describe() == self.draft.sky
+                return recipe.describe().with_stokes(self.draft.found.stokes) == self.draft.sky
         return False
 
     def _is_in_use(self) -> bool:
-        return self.state.settings.sky == DATA and self._holds_data()
+        settings = self.state.settings
+        is_same = self.draft is not None and self.draft.found.stokes == settings.stokes
+        return settings.sky == DATA and is_same and self._holds_data()
+
+    def _starts_afresh(self) -> bool:
+        return self._is_new or self.state.settings.sky != DATA
 
     def _obstacle(self, draft: Draft) -> str:
-        sky, sources = draft.sky, len(self.state.settings.sources)
+        sky, model = draft.sky, self.state.settings.model
         listed = {channel.problem for channel in sky.channels}
         if not sky.channels:
             return "There is no frequency map to separate."
         if others := [problem for problem in sky.problems if problem not in listed]:
             return " ".join(others)
         if sky.problems:
-            return "Settle what is in red: type the missing value into its cell, or untick the map."
-        if len(sky.channels) < sources:
+            return "Settle what is in red: fill in the marked cell, or untick the map."
+        sources, channels = len(model.sources), len(sky.loaded)
+        if isinstance(model, Model) and channels < sources and not self._starts_afresh():
             return (
-                f"{sources} sources need at least {sources} channels, not {len(sky.channels)}. Add "
-                "maps, or untick sources under “Mask and model”."
+                f"{sources} sources need at least {sources} channels, not {channels}. Add maps, "
+                "untick sources under “Mask and model”, or switch the model to Adaptive."
             )
         return ""
 
@@ -251,12 +271,19 @@ class DataView(View):
         self.table.rows = draft.rows() if draft else []
         self._use.visible = bool(draft) and not is_in_use and not obstacle
         self._save.visible = bool(draft)
+        offered = draft.sky.stokes_choices if draft else ()
+        self.stokes.param.update(visible=len(offered) > 1, disabled_options=[])
+        if draft:
+            self.stokes.value = draft.found.stokes
+            self.stokes.disabled_options = [
+                each for each in STOKES if each not in (*offered, self.stokes.value)
+            ]
         if draft:
             sky = draft.sky
             title, remark = sky.name, "Change a cell to correct it, and empty it to undo that."
             if not is_in_use:
                 remark = f"These are not the maps on screen. {obstacle}"
-            notes = _lists(obs.notes if obs and is_in_use else sky.notes, sky.passed_over)
+            notes = _lists(obs.notes if obs and is_in_use else sky.notes, sky.left_out)
             if sky.mask:
                 notes = text_html(f"The mask is {sky.mask.file}.") + notes
         elif self._error or not self.state.obs:

@@ -1,63 +1,29 @@
 """The history of runs: pin one, compare or subtract two, restore the settings, save as CSV."""
 
 import io
-from functools import cached_property, partial
-from typing import Any
 
 import panel as pn
 import param
-from panel.custom import JSComponent
 
-from cmbexplorer.inference.result import Result
 from cmbexplorer.plots.colours import colour
 from cmbexplorer.runs.studies import history
-from cmbexplorer.runs.studies.history import History, Run
-from cmbexplorer.runs.studies.inspection import rms
+from cmbexplorer.runs.studies.history import Run
+from cmbexplorer.runs.studies.inspection import one_stokes, rms
 from cmbexplorer.sky.spectra import SOURCES
-from cmbexplorer.ui.state.background import AFTER_THE_MAPS
+from cmbexplorer.ui.maps.small_map import SmallMap, scale_for
 from cmbexplorer.ui.state.current import State
-from cmbexplorer.ui.state.settings import Data, Settings
 from cmbexplorer.ui.state.tabs import View
 from cmbexplorer.ui.widgets import choices, panes, tables
+from cmbexplorer.ui.widgets.changes import changes
 from cmbexplorer.ui.widgets.charts import Axis, Chart, Series
-from cmbexplorer.ui.widgets.images import SmallMap, scale_for
+from cmbexplorer.ui.widgets.clickable import Clickable, button
 from cmbexplorer.ui.widgets.quantities import duration, figures
-from cmbexplorer.ui.widgets.style import script, text_html
+from cmbexplorer.ui.widgets.style import text_html
 from cmbexplorer.ui.widgets.tables import Markup
 
 
-class RunTable(JSComponent):
-    """A table whose buttons send {"action", "run"} when they are pressed."""
-
-    html = param.String()
-
-    _esm = script("views/runs.js")
-    _stylesheets = [panes.SHEET]  # noqa: RUF012
-
-
-class _Figures:
-    """What the view draws, which a page that never opens it need not make."""
-
-    def __init__(self) -> None:
-        self.first, self.second = SmallMap("Run A"), SmallMap("Run B")
-        self.difference = SmallMap("A minus B")
-        axes = Axis("Iteration", "asinh"), Axis("Relative error", "log")
-        self.convergence = Chart("Convergence", *axes, least=(200, 165))
-        self.table = RunTable(
-            sizing_mode="stretch_both",
-            stylesheets=[panes.at_least(580, 150), ":host { height: auto !important; }"],
-            margin=0,
-        )
-        self.line = panes.text_pane()
-        rows = (self.first.pane, self.second.pane), (self.difference.pane, self.convergence.pane)
-        self.rows = [pn.Row(*pair, sizing_mode="stretch_both") for pair in rows]
-        self.grid = pn.Column(
-            *self.rows, sizing_mode="stretch_both", stylesheets=[panes.at_least(440, 315)]
-        )
-
-
 class HistoryView(View):
-    """Records every run, on screen or not, and draws two of them.
+    """Lists the runs that the page has recorded, and draws two of them.
 
     Unless they are chosen, A is the latest run, and B the last pinned one or the one before A.
     """
@@ -65,24 +31,35 @@ class HistoryView(View):
     first = param.Integer(None, doc="The number of run A, if it has been chosen.")
     second = param.Integer(None, doc="The same for run B.")
     source = choices.source_choice()
+    stokes = choices.stokes_choice()
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self.history = History()
-        self.task = state.task("history")
-        self._digesting: Run | None = None
-        self.task.param.watch(self._take_digest, "status")
-        state.param.watch(self._record, "result")
-        state.param.watch(lambda _: self.history.runs.clear(), "closed")
-        self.param.watch(self._draw, ["active", "first", "second", "source"])
-        self._record()
-
-    @cached_property
-    def figures(self) -> _Figures:
-        """The view's parts, made on first use."""
-        made = _Figures()
-        made.table.on_msg(lambda event: self._hear(event.data))
-        return made
+        self.history = state.recorder.history
+        self.maps = SmallMap("Run A"), SmallMap("Run B")
+        self.difference = SmallMap("A minus B")
+        axes = Axis("Iteration", "asinh"), Axis("Relative error", "log")
+        self.convergence = Chart("Convergence", *axes, least=(170, 165))
+        self.table = Clickable(
+            self._hear,
+            kind="runs",
+            sizing_mode="stretch_both",
+            stylesheets=[
+                panes.SHEET,
+                panes.at_least(600, 150),
+                ":host { height: auto !important; }",
+            ],
+        )
+        self.line = panes.text_pane()
+        pairs = self.maps, (self.difference, self.convergence)
+        self._grid = pn.Column(
+            *(pn.Row(left.pane, right.pane, sizing_mode="stretch_both") for left, right in pairs),
+            sizing_mode="stretch_both",
+            stylesheets=[panes.at_least(360, 315)],
+        )
+        self._menus = [choices.source_menu(self), choices.stokes_menu(self)]
+        state.recorder.param.watch(self._draw, "changed")
+        self.param.watch(self._draw, ["active", "first", "second", "source", "stokes"])
 
     def pair(self) -> tuple[Run | None, Run | None]:
         """Return runs A and B."""
@@ -111,36 +88,15 @@ class HistoryView(View):
         )
         self._draw()
         return panes.lay_out(
+            self.state,
             f"The last {history.MAX_RUNS} runs, newest first. Choose two as A and B to compare and "
             "subtract them; pin one to keep it as the yardstick.",
-            [download, panes.select(self.param.source), self.figures.line],
-            panes.shelf(self.figures.table, self.figures.grid),
+            [download, *self._menus, self.line],
+            panes.shelf(self.table, self._grid),
         )
 
-    def _record(self, *_: object) -> None:
-        if (result := self.state.result) is None:
-            return
-        run = self.history.add(result, self.state.solved)
-        if result.level <= history.KEPT_LEVEL:  # a few milliseconds
-            self.state.inbox.post_later(AFTER_THE_MAPS, partial(self._digest_now, run, result))
-        else:
-            self._digesting = run
-            self.task.start(partial(history.digest, result), memory=3 * result.faces[0].nbytes)
-        self._draw()
-
-    def _digest_now(self, run: Run, result: Result) -> None:
-        self.history.attach(run, history.digest(result))
-        self._draw()
-
-    def _take_digest(self, _: object) -> None:
-        if self.task.status.state == "done" and self._digesting:
-            self.history.attach(self._digesting, self.task.value)
-            self._digesting = self.task.value = None
-            self._draw()
-
-    def _hear(self, message: dict[str, Any]) -> None:
-        action, number = message.get("action"), message.get("run")
-        if not isinstance(number, int) or number not in self.history.runs:
+    def _hear(self, action: str, number: int) -> None:
+        if number not in self.history.runs:
             return  # it has just been dropped
         if action in ("first", "second"):
             other = "second" if action == "first" else "first"
@@ -152,46 +108,50 @@ class HistoryView(View):
             try:
                 self.pin(number, not self.history.runs[number].pinned)
             except ValueError as error:
-                self.figures.line.object = text_html(str(error), "warning")
+                self.line.object = text_html(str(error), "warning")
 
     def _draw(self, *_: object) -> None:
         if not self.active:
             return
         first, second = self.pair()
-        parts = self.figures
-        parts.table.html = self._table(first, second)
-        parts.grid.visible = first is not None and second is not None
+        self.table.html = self._table(first, second)
+        self._grid.visible = first is not None and second is not None
         if first is None or second is None:
-            parts.line.object = text_html("Change a setting, to have two runs to compare.")
+            self.line.object = text_html("Change a setting, to have two runs to compare.")
             return
-        changes = "; ".join(_changes(second.settings, first.settings)) or "no setting differs"
-        parts.line.object = text_html(f"From B to A: {changes}.")
-        parts.convergence.draw(
+        differences = "; ".join(changes(second.settings, first.settings)) or "no setting differs"
+        self.line.object = text_html(f"From B to A: {differences}.")
+        self.convergence.draw(
             Series(f"{letter}: {run.solver}", run.iterations, run.residuals, colour(index))
             for index, (letter, run) in enumerate({"A": first, "B": second}.items())
         )
         try:
             self._draw_maps(first, second)
-            parts.rows[0].visible = parts.difference.pane.visible = True
         except ValueError as error:
-            parts.rows[0].visible = parts.difference.pane.visible = False
-            if not self.task.running:
-                parts.line.object += text_html(str(error), "warning")
+            for small in (*self.maps, self.difference):
+                small.hide()
+            if not self.state.recorder.task.running:
+                self.line.object += text_html(str(error), "warning")
 
     def _draw_maps(self, first: Run, second: Run) -> None:
-        parts, label = self.figures, SOURCES[self.source].label
+        label = SOURCES[self.source].label
         difference = history.subtract(first, second, self.source)
-        palette, stretch = ("diverging", "linear") if self.source == "cmb" else ("inferno", "asinh")
-        scale = scale_for([run.maps[self.source] for run in (first, second)], palette, stretch)
-        for small, letter, run in ((parts.first, "A", first), (parts.second, "B", second)):
+        if self.stokes not in first.stokes:
+            raise ValueError(f"These two runs have no {self.stokes} maps: restore one to see them.")
+        *both, difference = (
+            one_stokes(faces, first.stokes, self.stokes)
+            for faces in (first.maps[self.source], second.maps[self.source], difference)
+        )
+        is_signed = self.source == "cmb" or self.stokes != "I"
+        palette = "diverging" if is_signed else "inferno"
+        scale = scale_for(both, palette, "linear" if self.source == "cmb" else "asinh")
+        for small, letter, run, faces in zip(self.maps, "AB", (first, second), both, strict=True):
             state = label if run.status == "converged" else "not converged"
-            small.draw(
-                run.maps[self.source], f"{letter}, run {run.number}: {state}", palette, scale
-            )
+            small.draw(faces, f"{letter}, run {run.number}: {state}", palette, scale)
         scale = scale_for([difference], "difference")
-        parts.difference.draw(difference, "A − B", "difference", scale)
+        self.difference.draw(difference, "A − B", "difference", scale)
         level = difference.shape[-1].bit_length() - 1
-        parts.line.object += text_html(
+        self.line.object += text_html(
             f"{label} differs by {figures(1e3 * rms(difference))} µK rms, at level {level}."
         )
 
@@ -200,10 +160,8 @@ class HistoryView(View):
         before: Run | None = None
         for run in self.history.runs.values():
             follows = before is not None and before.number == run.number - 1
-            changes = (
-                _changes(before.settings, run.settings, brief=True) if before and follows else []
-            )
-            what = "; ".join(changes) or f"{run.sky}, level {run.level}"
+            moved = changes(before.settings, run.settings, brief=True) if before and follows else []
+            what = "; ".join(moved) or f"{run.sky}, level {run.level}"
             steps = str(run.iterations[-1])
             if run.status != "converged":
                 steps = Markup(f"{steps}<br>{tables.marked('unconverged', hint=run.status)}")
@@ -225,26 +183,4 @@ class HistoryView(View):
 
 def _button(action: str, text: str, run: Run, pressed: bool | None = None) -> str:
     state = "" if pressed is None else f' aria-pressed="{str(pressed).lower()}"'
-    return (
-        f'<button data-action="{action}" data-run="{run.number}"{state} '
-        f'aria-label="{text}: run {run.number}">{text}</button>'
-    )
-
-
-def _changes(old: dict[str, Any], new: dict[str, Any], *, brief: bool = False) -> list[str]:
-    """Return each setting that differs, as "Level 6 → 7", or if `brief` as "Level 7"."""
-    return [
-        f"{Settings.param[name].label} {'' if brief else _shown(old[name]) + ' → '}{_shown(value)}"
-        for name, value in new.items()
-        if value != old[name]
-    ]
-
-
-def _shown(value: object) -> str:
-    if isinstance(value, tuple):
-        return _shown(value[0]) if len(set(value)) == 1 else ", ".join(map(_shown, value))
-    if isinstance(value, bool):
-        return "on" if value else "off"
-    if isinstance(value, float):
-        return figures(value, 4)
-    return value.name if isinstance(value, Data) else "none" if value is None else str(value)
+    return button(text, action, run.number, more=f'aria-label="{text}: run {run.number}"{state}')

@@ -7,10 +7,10 @@ from bokeh.models import BasicTicker, ColumnDataSource, FactorRange, Range1d
 from cmbexplorer.plots.colours import colour
 from cmbexplorer.runs import memory
 from cmbexplorer.runs.job import Status
-from cmbexplorer.ui.convergence import FLOOR, current_curves
 from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.readings import FLOOR, current_curves, current_phases
 from cmbexplorer.ui.state.tabs import View
-from cmbexplorer.ui.widgets import style
+from cmbexplorer.ui.widgets import panes, style
 from cmbexplorer.ui.widgets.charts import Axis, Chart, Series, figure_pane, new_figure
 from cmbexplorer.ui.widgets.quantities import duration
 
@@ -47,11 +47,8 @@ class ProfileView(View):
         self.param.watch(self._draw, "active")
 
     def __panel__(self) -> pn.Column:
-        plots = self._bar_pane, self.memory.pane, self.residuals.pane
-        note = pn.pane.HTML(style.text_html(_SCOPE), margin=(4, 0))
-        return pn.Column(
-            note, pn.Row(*plots, sizing_mode="stretch_both"), sizing_mode="stretch_both"
-        )
+        plots = panes.shelf(self._bar_pane, self.memory.pane, self.residuals.pane)
+        return panes.lay_out(self.state, _SCOPE, [], plots)
 
     def _draw(self, _: object) -> None:
         status = self.state.solving.status
@@ -66,10 +63,9 @@ class ProfileView(View):
                     Series("tolerance", iterations[[0, -1]], [rtol] * 2, style.INK, "dashed"),
                 ]
             )
-        if not self.state.stale:
-            self._draw_phases(self.state.result.profile, "wall seconds")
-        elif status.solve:
-            self._draw_phases(status.solve.phases, "seconds so far, summed over threads")
+        if phases := current_phases(self.state):
+            label = "seconds so far, summed over threads" if self.state.stale else "wall seconds"
+            self._draw_phases(phases, label)
         if status.memory:
             self._draw_memory(status)
 

@@ -88,6 +88,7 @@ class RaceView(Contest):
             panes.select(self.param.measure),
         ]
         return panes.lay_out(
+            self.state,
             "Each solver in turn solves the present problem. Lines show what it knows of its own "
             "progress, and dots its true distance from an exact answer.",
             [*controls, self.activity.line],
@@ -100,11 +101,11 @@ class RaceView(Contest):
 
     def _plan(self) -> Plan:
         settings, page = self.state.settings, self.state.page
-        recipe, model, limits = settings.recipe, settings.model, page.service.settings
+        recipe, model, limits = settings.recipe, settings.model, self.state.options
         solvers = [name for name in SOLVERS if name in self.solvers]
         if not solvers:
             raise ValueError("Tick at least one solver.")
-        options = {"rtol": settings.rtol, "time_limit": self.time_limit, "settings": limits}
+        options = {"rtol": settings.rtol, "time_limit": self.time_limit, "options": limits}
         sky = budget.admit(recipe.outline(), model, "auto", limits).sky
 
         def work(monitor: Monitor) -> Race:
@@ -132,8 +133,7 @@ class RaceView(Contest):
     def _draw(self, *_: object) -> None:
         if not self.active:
             return
-        by_iteration, by_time = self._series()
-        self.by_iteration.pane.visible = self.by_time.pane.visible = bool(self._runners)
+        by_iteration, by_time = self._series() if self._runners else ([], [])
         label = {"residuals": "Relative error", "paper_residuals": "‖r‖ / ‖r₀‖ and true error"}
         y = Axis(label[self.measure], "log")
         self.by_iteration.draw(by_iteration, y=y)
@@ -173,7 +173,7 @@ class RaceView(Contest):
 
     def _line_up(self) -> str:
         """Return the solvers before any race: how each works, or why it cannot run."""
-        obs, limits = self.state.obs, self.state.page.service.settings
+        obs, limits = self.state.obs, self.state.options
         rows = []
         for name, solver in SOLVERS.items():
             text = solver.summary

@@ -67,7 +67,7 @@ class ScalingView(Contest):
     def __init__(self, state: State) -> None:
         super().__init__(state)
         self.entries: list[Entry] = []
-        limit = state.page.service.settings.max_level
+        limit = state.options.max_level
         self.param.top.objects = list(range(1, max(limit, 1) + 1))
         self.top = max(min(self.top, limit), 1)
         self.activity = Requested(
@@ -97,6 +97,7 @@ class ScalingView(Contest):
             self.activity.line,
         ]
         return panes.lay_out(
+            self.state,
             "How each solver's cost grows with the level on this machine, beside the figures that "
             "the paper publishes for another.",
             controls,
@@ -110,14 +111,14 @@ class ScalingView(Contest):
         return contests.at_level(settings.recipe, 1), settings.model, settings.rtol
 
     def _plan(self) -> Plan:
-        (sky, model, rtol), limits = self._problem(), self.state.page.service.settings
+        (sky, model, rtol), limits = self._problem(), self.state.options
         solvers, top = [name for name in SOLVERS if name in self.solvers], self.top
         if not solvers:
             raise ValueError("Tick at least one solver.")
         data = self.state.settings.data
         if self.problem == "present" and self.state.settings.sky == DATA and data:
             top = max(min(top, data.level), 1)
-        options = {"top": top, "rtol": rtol, "time_limit": self.time_limit, "settings": limits}
+        options = {"top": top, "rtol": rtol, "time_limit": self.time_limit, "options": limits}
         study = partial(contests.scaling, sky, model, solvers, **options)
         memory = contests.scaling_memory(sky, model, solvers, top, limits)
         self.entries = []
@@ -179,7 +180,6 @@ class ScalingView(Contest):
         self.growth.draw(series, title=self.quantity + where, x=_levels(last), y=Axis(label, "log"))
 
     def _draw_shares(self, entries: list[Entry]) -> None:
-        self.shares.pane.visible = any(entry.status == "converged" for entry in self.entries)
         phases = dict.fromkeys(phase for entry in entries for phase in entry.phases)
         levels, low, series = [entry.level for entry in entries], np.zeros(len(entries)), []
         for index, phase in enumerate(phases):

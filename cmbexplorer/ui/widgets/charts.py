@@ -69,6 +69,23 @@ class Series:
     high: ArrayLike | None = None
 
 
+def with_bars(
+    label: str, x: ArrayLike, y: np.ndarray, std: np.ndarray | float, colour: str
+) -> list[Series]:
+    """Return dots with their error bars."""
+    return [
+        Series(label, x, y, colour, "whiskers", y - std, y + std),
+        Series(label, x, y, colour, "dots"),
+    ]
+
+
+def frequency_axis(grid: np.ndarray) -> Axis:
+    """Return an axis that spans rising frequencies in GHz."""
+    steps = (1, 3) if grid[-1] / grid[0] < 300 else (1,)
+    ticks = [step * 10.0**power for power in range(-2, 4) for step in steps]
+    return Axis("Frequency, GHz", "log", ticks=ticks, span=(grid[0], grid[-1]))
+
+
 def new_figure(title: str, **options: Any) -> Any:
     """Return a figure that fills its pane, with a tool that saves it as a PNG file."""
     plot = figure(title=title, sizing_mode="stretch_both", **options)
@@ -76,10 +93,14 @@ def new_figure(title: str, **options: Any) -> Any:
     return plot
 
 
-def figure_pane(plot: figure, *, least: tuple[int, int]) -> pn.pane.Bokeh:
-    """Return a pane that shares out its row, and is no smaller than `least`: width and height."""
+def figure_pane(plot: Any, *, least: tuple[int, int]) -> pn.pane.Bokeh:
+    """Return a pane that shares out its row, and is no smaller than `least`: width and height.
+
+    Its name is the figure's first title.
+    """
     return pn.pane.Bokeh(
         plot,
+        name=plot.title.text,
         sizing_mode="stretch_both",
         stylesheets=[at_least(*least)],
         styles={"container-type": "inline-size"},
@@ -89,7 +110,7 @@ def figure_pane(plot: figure, *, least: tuple[int, int]) -> pn.pane.Bokeh:
 
 
 class Chart:
-    """A figure of `Series`, whose axes follow the data. `pane` shows it."""
+    """A figure of `Series`, whose axes follow the data. `pane` shows it while it has a point."""
 
     def __init__(
         self,
@@ -106,6 +127,7 @@ class Chart:
             title,
             tools="box_zoom,reset" if zoom else "",
             toolbar_location="above",
+            visible=False,  # not the pane, which Panel cannot make visible again
             min_border_right=14,
             x_axis_type="log" if x.scale == "log" else "linear",
             y_axis_type="log" if y.scale == "log" else "linear",
@@ -174,6 +196,7 @@ class Chart:
         _fit(self.x, plot.x_range, plot.xaxis[0], plot.xgrid[0], [t["x"] for t in tables])
         heights = [table[name] for table in tables for name in ("low", "high")]
         _fit(self.y, plot.y_range, plot.yaxis[0], plot.ygrid[0], heights)
+        plot.visible = any(np.isfinite(table["x"] + table["y"]).any() for table in tables)
         pn.io.push_notebook(self.pane)
 
     def _table(self, series: Series) -> dict[str, Any]:

@@ -1,10 +1,12 @@
-"""The choices that several views offer: which source to show, and how much of the sky to use."""
+"""The choices that several views offer: which map to show, and how much of the sky to use."""
 
+from collections.abc import Callable, Collection
 from typing import Any
 
 import panel as pn
 import param
 
+from cmbexplorer.inference.result import Result
 from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.ui.state.settings import DATA
 from cmbexplorer.ui.widgets.panes import select
@@ -20,20 +22,42 @@ def source_choice(*, every: bool = False) -> param.Selector:
     return param.Selector(objects=choices, label="Source", doc="The source that is shown.")
 
 
-def source_menu(view: Any) -> pn.widgets.Select:
-    """Return a menu for `view.source`, which keeps to the sources that are being separated."""
-    menu = select(view.param.source)
+def stokes_choice() -> param.Selector:
+    """Return a view's parameter `stokes`."""
+    return param.Selector(objects=list("IQU"), label="Stokes", doc="The map that is shown.")
 
-    def follow(*_: object) -> None:
-        present = view.state.result.model.sources if view.state.result else tuple(SOURCES)
-        menu.disabled_options = []
-        if view.source not in (*present, EVERY):
-            view.source = present[0]
-        menu.disabled_options = [name for name in SOURCES if name not in present]
 
-    view.state.param.watch(follow, "result")
+def menu(view: Any, name: str, offered: Callable[[Result], Collection[str]]) -> pn.widgets.Select:
+    """Return a menu for a view's parameter, which keeps to what the page's result has `offered`.
+
+    It hides while there is no choice. Make it before the view's other watchers of the result.
+    """
+    parameter, widget = view.param[name], select(view.param[name])
+
+    def follow(*events: Any) -> None:
+        result, widget.disabled_options = view.state.result, []
+        if result is None or (events and view.state.stale):  # any choice may suit the next maps
+            return
+        present = [value for value in parameter.objects if value in offered(result)]
+        if getattr(view, name) not in present:
+            setattr(view, name, present[0])
+        absent = [value for value in parameter.objects if value not in present]
+        widget.disabled_options = [] if view.state.stale else absent
+        widget.visible = len(present) > 1
+
+    view.state.param.watch(follow, ["result", "stale"])
     follow()
-    return menu
+    return widget
+
+
+def source_menu(view: Any) -> pn.widgets.Select:
+    """Return a menu for `view.source`."""
+    return menu(view, "source", lambda result: (*result.model.sources, EVERY))
+
+
+def stokes_menu(view: Any) -> pn.widgets.Select:
+    """Return a menu for `view.stokes`."""
+    return menu(view, "stokes", lambda result: result.stokes)
 
 
 def cut_choice(default: float, doc: str) -> param.Selector:

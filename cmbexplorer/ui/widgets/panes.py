@@ -5,35 +5,53 @@ from typing import Any
 
 import panel as pn
 
+from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.widgets.style import asset, text_html
 
 SHEET = asset("widgets/views.css")
+_WRAPPED = {"flex-wrap": "wrap"}
 
 
-def lay_out(sentence: str, controls: Sequence[Any], content: pn.Row) -> pn.Column:
-    """Lay out a view. Its `content` comes from `shelf`."""
+def lay_out(state: State, sentence: str, controls: Sequence[Any], content: pn.Row) -> pn.Column:
+    """Lay out a view. Its `content` comes from `shelf`.
+
+    A focus that names some of the content's panes hides the others, the sentence, and the widgets
+    unless it names "options" too.
+    """
     for part in controls:
         part.align = "center"
-    bar = pn.Row(
-        *controls,
-        sizing_mode="stretch_width",
-        styles={"flex-wrap": "wrap", "gap": "2px 12px"},
-        stylesheets=[at_least(0, 32)],
-    )
+    bar = pn.Row(*controls, sizing_mode="stretch_width", styles=_WRAPPED | {"gap": "2px 12px"})
     about = text_pane(text_html(sentence), margin=(2, 0))
-    return pn.Column(about, bar, content, sizing_mode="stretch_both")
+    widgets = [part for part in controls if isinstance(part, pn.widgets.Widget)]
+
+    def follow(*_: object) -> None:
+        hidden = [pane for pane in content if pane.name not in state.focus]
+        if len(hidden) == len(content):
+            hidden = []
+        elif "options" not in state.focus:
+            hidden += [about, *widgets]
+        else:
+            hidden.append(about)
+        for part in (about, *widgets, *content):
+            kept = {key: value for key, value in part.styles.items() if key != "display"}
+            part.styles = kept | ({"display": "none"} if part in hidden else {})
+
+    state.param.watch(follow, "focus")
+    follow()
+    return pn.Column(about, bar, content, sizing_mode="stretch_both", styles={"gap": "3px"})
 
 
 def shelf(*panes: Any) -> pn.Row:
     """Return panes side by side, which go on to a second row where there is no room."""
-    styles = {"flex-wrap": "wrap", "gap": "6px 10px", "transition": "opacity 0.15s 0.15s"}
+    styles = _WRAPPED | {"gap": "6px 10px", "transition": "opacity 0.15s 0.15s"}
     styles["min-height"] = "min-content"
     return pn.Row(*panes, sizing_mode="stretch_both", styles=styles, css_classes=["shelf"])
 
 
 def at_least(width: int, height: int = 0) -> str:
     """Return a style sheet for a least size. With `min_width`, Panel stops a row from wrapping."""
-    return f":host {{ min-width: {width}px !important; min-height: {height}px !important; }}"
+    least = f"min-width: min({width}px, 100%) !important; min-height: {height}px !important;"
+    return f":host {{ {least} }}"
 
 
 def fade(layout: Any, current: Any) -> None:
@@ -53,11 +71,17 @@ def text_pane(html: str = "", **options: Any) -> pn.pane.HTML:
     return pn.pane.HTML(html, disable_math=True, **defaults | options)
 
 
-def table_pane(width: int) -> pn.pane.HTML:
+def label(text: str) -> pn.pane.HTML:
+    """Return a word or two for a control that has no label of its own."""
+    return text_pane(text_html(text), sizing_mode=None, stylesheets=[SHEET], align="center")
+
+
+def table_pane(width: int, height: int = 250) -> pn.pane.HTML:
     """Return a pane for a table beside figures, which scrolls if it is the taller."""
     return text_pane(
+        name="table",
         sizing_mode="stretch_both",
-        stylesheets=[SHEET, at_least(width, 250)],
+        stylesheets=[SHEET, at_least(width, height)],
         css_classes=["listing"],
     )
 

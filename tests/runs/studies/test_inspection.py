@@ -19,15 +19,15 @@ def test_a_pixels_spectrum_is_that_of_healpys_pixel():
     amplitudes = np.array([values[pixel] for values in result.maps.values()])
     np.testing.assert_array_equal(spectrum.data, obs.maps[:, pixel])
     np.testing.assert_allclose(spectrum.sigma, inverse_variance(obs)[:, pixel] ** -0.5)
-    np.testing.assert_allclose(spectrum.sources[0], amplitudes[0])
+    np.testing.assert_allclose(spectrum.curves["cmb"], amplitudes[0])
     np.testing.assert_allclose(
-        spectrum.sources.sum(axis=0), result.model.mixing_matrix(spectrum.grid) @ amplitudes
+        sum(spectrum.curves.values()), result.model.mixing_matrix(spectrum.grid) @ amplitudes
     )
     assert (spectrum.misfit**2).sum() == pytest.approx(result.chi_square()[pixel])
 
     masked = inspection.pixel_spectrum(result, 0, 0)
     assert np.isnan([masked.data, masked.sigma, masked.misfit]).all()
-    assert np.isfinite(masked.sources).all()
+    assert np.isfinite(list(masked.curves.values())).all()
 
 
 def test_the_scatter_gives_the_papers_margin_and_shows_the_worst_pixel():
@@ -51,35 +51,15 @@ def test_the_scatter_leaves_out_masked_pixels_and_needs_a_truth():
     assert inspection.accuracy(cx.separate(real), ("cmb",)) is None
 
 
-@pytest.mark.parametrize("has_truth", [True, False])
-def test_the_methods_are_those_of_the_textbook(has_truth):
-    obs, model = cx.simulate(level=4, noise=30), cx.Model(phi=30)
-    sigma, high = obs.precision**-0.5, abs(latitudes(obs)) >= 20
-    data, truth = obs.maps[:, high], obs.truth["cmb"][high] * has_truth
-    if not has_truth:
-        obs = cx.Observation(obs.maps, obs.frequencies, sigma)
-    result = cx.separate(obs, model)
-    whitened = model.mixing_matrix(obs.frequencies) / sigma[:, None]
-    weights = np.linalg.solve(np.corrcoef(data), 1 / data.std(axis=1)) / data.std(axis=1)
-    estimates = [
-        result.maps["cmb"][high],
-        np.linalg.lstsq(whitened, data / sigma[:, None])[0][0],
-        weights @ data / weights.sum(),
-    ]
-    found = inspection.compare_methods(result, galactic_cut=20)
-    assert found.of_errors == has_truth
-    for name, estimate in zip(inspection.METHODS, estimates, strict=True):
-        assert found.rms[name] == pytest.approx(np.std(estimate - truth), rel=1e-5)
-        assert found.distances[name] == pytest.approx(np.std(estimate - estimates[0]), rel=1e-4)
-        assert np.isfinite(found.maps[name]).sum() == high.sum()
-        assert found.powers[name].shape == found.ell.shape
-
-
-def test_the_methods_need_the_cmb_but_no_spectra():
-    obs = cx.simulate(level=1)
-    assert inspection.compare_methods(cx.separate(obs)).powers == {}
-    with pytest.raises(ValueError, match="compared on the CMB: add it"):
-        inspection.compare_methods(cx.separate(obs, cx.Model(sources=("dust", "synchrotron"))))
+def test_a_polarised_pixel_has_only_the_polarised_channels_and_sources():
+    obs = cx.simulate(level=4, sky="realistic", stokes="IQU")
+    result, pixel = cx.clean(obs), hp.ang2pix(16, 30, 5, lonlat=True)
+    spectrum = inspection.pixel_spectrum(result, 30, 5, "U")
+    np.testing.assert_array_equal(spectrum.data, obs.maps[obs.polarised, 2, pixel])
+    assert list(spectrum.seen) == ["cmb", "synchrotron", "dust"]
+    assert spectrum.seen["dust"][-1] == pytest.approx(result.emission("dust", 353)[2, pixel])
+    plane, pole = (inspection.pixel_spectrum(result, 30, b).allowed for b in (0, 90))
+    assert (plane > pole).all() and (pole >= 1).all()
 
 
 def test_every_slice_of_the_evidence_passes_through_its_peak():

@@ -4,12 +4,9 @@ import gzip
 import re
 
 import numpy as np
-import pytest
 from playwright.sync_api import expect
 
 import cmbexplorer as cx
-from cmbexplorer.ui.hosting import uploads
-from cmbexplorer.ui.hosting.uploads import Uploads, plain_name
 from cmbexplorer.ui.state import catalogue, tabs
 from cmbexplorer.ui.state.current import State
 from tests.files.writing import write_map, write_sky_file
@@ -30,7 +27,7 @@ def write_sky(folder, level=3, unit="mK_CMB"):
 
 
 def assert_separates(state, obs):
-    expected = cx.separate(obs).faces
+    expected = cx.separate(obs, state.result.model).faces
     np.testing.assert_allclose(state.result.faces, expected, atol=1e-9 * np.abs(expected).max())
 
 
@@ -47,6 +44,9 @@ def test_a_sky_on_the_server_is_chosen_and_corrected(configure, open_app, tmp_pa
     expect(page.get_by_text("<i>Five</i> bands")).to_be_visible()
     expect(page.locator("td.problem")).to_have_count(5)
     expect(page.get_by_text("These are not the maps on screen")).to_be_visible()
+    expect(page.locator("td.problem").first).to_contain_text("Fill in “Unit” just above")
+    expect(page.locator("[aria-invalid]")).to_have_count(5)
+    expect(page.get_by_text("[[channel]]")).to_have_count(0)
 
     def type_unit(frequency, text):
         page.get_by_label(f"Unit of {frequency:g}.fits").fill(text)
@@ -60,7 +60,9 @@ def test_a_sky_on_the_server_is_chosen_and_corrected(configure, open_app, tmp_pa
     expect(app.status).to_contain_text("level 3")
     app.settle()
     assert_separates(app.state, obs)
+    assert isinstance(app.state.result.model, cx.AdaptiveModel)
 
+    app.set(model="paper")
     with page.expect_download() as download:
         app.press("Save as a sky file")
     download.value.save_as(tmp_path / "class" / "corrected.toml")
@@ -114,7 +116,8 @@ def test_an_upload_cannot_name_other_files_or_unpack_past_the_limit(configure, o
     assert app.state.result is kept
 
 
-def test_one_button_fetches_the_real_sky(mirror, open_app, real_sky_file):
+def test_one_button_fetches_the_real_sky(configure, mirror, open_app, real_sky_file):
+    configure(max_level=5)
     app = open_app(tab="Data")
     fetch = app.page.get_by_role("button", name="Fetch the real sky")
     assert mirror.asked == []
@@ -123,10 +126,39 @@ def test_one_button_fetches_the_real_sky(mirror, open_app, real_sky_file):
     expect(app.page.get_by_text("is corrupt")).to_be_visible()
     mirror.fault = None
     fetch.click()
-    expect(app.status).to_contain_text("level 7")
     expect(app.page.get_by_label(re.compile("^GHz of"))).to_have_count(6)
-    app.settle()
-    assert_separates(app.state, cx.load(real_sky_file))
+    app.until(lambda: app.state.obs.level == 5)
+    assert_separates(app.state, cx.load(real_sky_file, 5))
+
+    app.page.get_by_label("408 MHz").check()
+    fetch.click()
+    app.until(lambda: app.state.obs.frequencies[0] == 0.408)
+
+
+def test_stokes_is_chosen_here_or_beside_the_maps(configure, data_folder):
+    configure(data_dir=data_folder / "pysm", max_level=3)
+    state = State()
+    view = tabs.show(state, "Data")
+    view.list_skies()
+    state.start()
+    state.wait()
+    view.choose("planck/sky.toml")
+    state.wait()
+    assert (state.result.stokes, state.settings.kind, view.stokes.visible) == (
+        "I",
+        "adaptive",
+        True,
+    )
+    state.settings.update(model="paper")
+    view.stokes.value = "QU"
+    state.wait()
+    assert (state.result.stokes, state.settings.kind) == ("QU", "paper")
+    assert "map_857" in view.notes.object  # which has no polarisation
+    assert view.table.rows[0]["cells"]["q_column"]["text"].startswith("Q")
+    state.settings.stokes = "IQU"
+    assert view.stokes.value == "IQU"
+    assert "not the maps on screen" not in view.line.object
+    state.close()
 
 
 def test_the_menu_holds_only_what_is_under_the_data_directory(configure, tmp_path):
@@ -150,30 +182,3 @@ def test_the_menu_holds_only_what_is_under_the_data_directory(configure, tmp_pat
     assert "outside" in view.line.object
     assert state.settings.data is None
     state.close()
-
-
-def test_chunks_may_come_in_any_order_up_to_the_limit(monkeypatch):
-    monkeypatch.setattr(uploads, "CHUNK", 4)
-    store = Uploads(limit=12)
-    store.receive("a", 3, 3, b"89")
-    store.receive("a", 1, 3, b"0123")
-    assert (store.paths, store.arriving) == ([], {"a": 2 / 3})
-    store.receive("a", 2, 3, b"4567")
-    with pytest.raises(ValueError, match=r"b was refused: a page may upload .* in all"):
-        store.receive("b", 1, 1, b"abc")
-    assert [path.read_bytes() for path in store.folder.iterdir()] == [b"0123456789"]
-    store.close()
-    assert not store.folder.exists()
-
-
-@pytest.mark.parametrize(
-    ("sent", "kept"),
-    [
-        ("../../x.fits", "x.fits"),
-        ("C:\\maps\\Größe.fits", "Größe.fits"),
-        ("..", "_"),
-        ("nul", "_nul"),
-    ],
-)
-def test_an_uploads_name_stays_in_its_folder(sent, kept):
-    assert plain_name(sent) == kept

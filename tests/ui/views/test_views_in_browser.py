@@ -14,6 +14,7 @@ import cmbexplorer as cx
 from cmbexplorer.runs.recipes import Given
 from cmbexplorer.solvers.registry import SOLVERS
 from cmbexplorer.solvers.system import Step
+from cmbexplorer.ui.state import tabs
 
 
 def drawer(app):
@@ -83,13 +84,13 @@ def test_a_click_on_a_map_shows_that_pixels_spectrum(app):
     ]
 
 
-def test_learning_moves_the_sliders_and_shows_the_errors(open_app):
-    app = open_app(kappa_d=1.8)
+def test_learning_moves_the_sliders_and_shows_the_errors(app):
+    app.set(kappa_d=1.8)
     view = app.open_tab("Learn")
     before = app.pictures()
     press(app, "Learn from the data")
     shows(app, re.compile(r"1\.[45]\d+ ± 0\.0"))
-    assert app.state.settings.kappa_d == pytest.approx(1.5, abs=0.01)
+    app.until(lambda: app.state.settings.kappa_d == pytest.approx(1.5, abs=0.01))
     expect(app.page).to_have_url(re.compile(r"kappa_d=1\.[45]"))
     app.settle()
     assert app.pictures() != before
@@ -98,19 +99,32 @@ def test_learning_moves_the_sliders_and_shows_the_errors(open_app):
     save_figures(app, 2)
 
 
+def test_a_fit_at_a_bound_is_applied_only_on_request(app):
+    app.set(true_kappa_s=-4.6)
+    app.open_tab("Learn")
+    shows(app, "Not applied, because")
+    press(app, "Apply anyway")
+    app.until(lambda: app.state.settings.kappa_s == -4)
+    app.press("Close")
+    warning = app.page.get_by_role("alert").filter(has_text="κs is at its lower bound")
+    expect(warning).to_be_visible()
+    app.set(seed=1)
+    expect(warning).to_be_hidden()
+
+
 def test_spectra_follow_their_menus(app):
     view = app.open_tab("Spectra")
-    titled(app, view.logarithmic, "CMB, on 100% of the sky")
+    titled(app, view.logarithmic, "CMB TT, on 100% of the sky")
     choose(app, "Dust")
     choose(app, "|b| > 30°")
-    titled(app, view.logarithmic, "Dust, on 5")
+    titled(app, view.logarithmic, "Dust TT, on 5")
     save_figures(app, 2)
 
 
 def test_methods_are_compared_with_and_without_a_truth(app):
     view = app.open_tab("Methods")
     shows(app, "rms error, µK")
-    save_figures(app, 4)
+    save_figures(app, 6)
     made = app.state.obs
     real = cx.Observation(made.maps, made.frequencies, made.precision**-0.5)
     app.call(lambda: app.state.use_data(Given(real), "Real"))
@@ -126,8 +140,8 @@ def test_the_scatter_plots_set_up_the_papers_test(app):
     save_figures(app, 2)
 
 
-def test_a_race_ends_goes_out_of_date_and_can_be_cancelled(open_app, monkeypatch):
-    app = open_app(level=2, hits="scan")
+def test_a_race_ends_goes_out_of_date_and_can_be_cancelled(app, monkeypatch):
+    app.set(level=2, hits="scan")
     view = app.open_tab("Race")
     shows(app, "it needs uniform hits")
     only(app, "multigrid", "cg")
@@ -175,7 +189,8 @@ def test_scaling_runs_beside_the_published_table(app):
     save_figures(app, 2)
 
 
-def test_the_history_pins_subtracts_restores_and_saves(app):
+def test_the_history_pins_subtracts_restores_and_saves(open_app):
+    app = open_app()
     original = app.pictures()
     app.set(phi=1e6)
     app.set(kappa_d=1.7)
@@ -200,3 +215,18 @@ def test_the_history_pins_subtracts_restores_and_saves(app):
     ]
     app.page.get_by_role("button", name="Close", exact=True).click()
     app.until(lambda: app.pictures() == original)
+
+
+def test_nothing_is_cut_off_on_a_phone(app):
+    app.resize(390, 844)
+    app.set(model="adaptive", stokes="IQU", sky="realistic", level=3)
+    for title in ("Pixel", "Spectra", "Methods", "Learn", "Race", "Scaling", "History", "Data"):
+        view = app.call(lambda title=title: tabs.show(app.state, title))
+        app.until(lambda view=view: not hasattr(view, "activity") or not view.activity.busy)
+        parts = drawer(app).locator(":is(.figure, .bk-Legend, .bk-input-group, p):visible")
+        app.until(
+            lambda parts=parts: parts.evaluate_all(
+                """parts => parts.length && parts.map(part => part.getBoundingClientRect())
+                    .every(box => box.left >= 0 && box.right <= innerWidth)"""
+            )
+        )

@@ -1,25 +1,21 @@
-"""Bokeh figures of images: a small map of the sky, and the evidence over the two indices."""
+"""A small map of the whole sky as a Bokeh figure, for views that set several side by side."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import panel as pn
-from bokeh import palettes
 from bokeh.models import (
     ColumnDataSource,
     DataRange1d,
     FixedTicker,
     LinearColorMapper,
-    LogColorMapper,
 )
 from bokeh.models.annotations import ColorBar
 
-from cmbexplorer.inference.learning.fit_result import Surface
 from cmbexplorer.sphere import projection
 from cmbexplorer.ui.maps import colours
 from cmbexplorer.ui.maps.colours import Scale
-from cmbexplorer.ui.widgets.charts import Axis, Chart, Series, figure_pane, new_figure
+from cmbexplorer.ui.widgets.charts import figure_pane, new_figure
 from cmbexplorer.ui.widgets.quantities import figures
 
 WINDOW = projection.Window(400, 200)
@@ -59,7 +55,7 @@ class SmallMap:
         )
         plot.add_layout(self._bar, "below")
         plot.min_border_left = 18
-        self.pane = figure_pane(plot, least=(200, 145))
+        self.pane = figure_pane(plot, least=(170, 125))
 
     def draw(self, faces: np.ndarray, title: str, palette: str, scale: Scale) -> None:
         """Show (12, n, n) faces in mK. NaN is grey."""
@@ -72,52 +68,10 @@ class SmallMap:
         ticks = {at: figures(factor * value, 2) for at, value in scale.ticks() if at in (0, 0.5, 1)}
         self._bar.ticker.ticks, self._bar.major_label_overrides = list(ticks), ticks
         self.figure.title.text = f"{title}, {unit}"
+        self.figure.visible = True
         pn.io.push_notebook(self.pane)
 
-
-class EvidenceMap(Chart):
-    """A chart of marks over the log evidence, whose colour is its depth below the highest point."""
-
-    def __init__(self, title: str) -> None:
-        super().__init__(title, Axis("κs"), Axis("κd"), least=(330, 250))
-        self.surface: Surface | None = None
-        self._source = ColumnDataSource({name: [] for name in ("image", "x", "y", "dw", "dh")})
-        self._mapper = LogColorMapper(palette=palettes.Viridis256[::-1], low=1, high=10)
-        self.figure.image(source=self._source, color_mapper=self._mapper)
-        bar = ColorBar(
-            color_mapper=self._mapper, width=8, padding=4, label_standoff=4, title_standoff=4
-        )
-        bar.title = "1 + drop in log evidence"
-        self.figure.add_layout(bar, "right")
-
-    def draw_surface(self, surface: Surface, marks: list[Series], *, widen: bool) -> None:
-        """Show each value as a cell around its point. `widen` keeps every mark in view."""
-        (left, right), (bottom, top) = edges = _edges(surface.xs), _edges(surface.ys)
-        if surface is not self.surface:
-            self.surface = surface
-            depths = 1 + surface.log_evidence.max() - surface.log_evidence
-            self._mapper.high = max(float(depths.max()), 10)
-            place = {"x": [left], "y": [bottom], "dw": [right - left], "dh": [top - bottom]}
-            self._source.data = {"image": [depths], **place}
-        xs, ys = (
-            np.hstack([ends, *(getattr(mark, name) for mark in marks)])
-            for ends, name in zip(edges, "xy", strict=True)
-        )
-        spans = [(xs.min(), xs.max()), (ys.min(), ys.max())]
-        if not widen:
-            marks = [
-                mark if _inside(mark, edges) else replace(mark, label=f"{mark.label} (outside)")
-                for mark in marks
-            ]
-        x, y = spans if widen else edges
-        self.draw(marks, x=Axis("κs", span=x), y=Axis("κd", span=y))
-
-
-def _edges(grid: np.ndarray) -> tuple[float, float]:
-    half = (grid[1] - grid[0]) / 2
-    return grid[0] - half, grid[-1] + half
-
-
-def _inside(mark: Series, edges: tuple[tuple[float, float], ...]) -> bool:
-    places = np.hstack([mark.x, mark.y])
-    return all(low <= at <= high for at, (low, high) in zip(places, edges, strict=True))
+    def hide(self) -> None:
+        """Take no room until the next `draw`."""
+        self.figure.visible = False
+        pn.io.push_notebook(self.pane)

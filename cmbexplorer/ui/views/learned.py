@@ -1,0 +1,80 @@
+"""What the adaptive model has learned of the sky: parameters, zero levels and notes."""
+
+import panel as pn
+
+from cmbexplorer.inference.result import Result
+from cmbexplorer.runs.studies import inspection
+from cmbexplorer.sky.adaptive import AdaptiveModel
+from cmbexplorer.sky.spectra import SOURCES
+from cmbexplorer.ui.state.current import State
+from cmbexplorer.ui.state.settings import TUNING, untuned
+from cmbexplorer.ui.state.tabs import View
+from cmbexplorer.ui.views.activity import Following, Plan
+from cmbexplorer.ui.widgets import panes, tables
+from cmbexplorer.ui.widgets.quantities import figures
+from cmbexplorer.ui.widgets.style import text_html
+
+LABELS = {
+    "kappa_s": "κs",
+    "kappa_d": "κd",
+    "dust_temperature": "Dust temperature, K",
+    "spinning_peak": "Spinning dust’s peak, GHz",
+}
+
+
+class Learned(View):
+    """The Learn tab of a page that is on the adaptive model."""
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self.parameters, self.offsets = panes.table_pane(340), panes.table_pane(300)
+        self._content = panes.shelf(self.parameters, self.offsets)
+        self.back = panes.button("Back to the learned values", self.let_go, visible=False)
+        self.activity = Following(self, "learned", self._plan, self._draw)
+        self.activity.governs(self._content)
+
+    def let_go(self) -> None:
+        """Give every slider of the model back to the learning."""
+        self.state.settings.update(**untuned("adaptive"))
+
+    def __panel__(self) -> pn.Column:
+        return panes.lay_out(
+            self.state,
+            "The adaptive model learns by itself, from each new sky. After ± is how much a "
+            "parameter varies from place to place, and not its error.",
+            [self.back, *self.activity.controls],
+            self._content,
+        )
+
+    def _plan(self, result: Result) -> Plan:
+        return lambda _: inspection.zero_levels(result), result.faces[0].nbytes
+
+    def _draw(self, offsets: dict[str, tuple[float, float]]) -> None:
+        result, settings = self.state.result, self.state.settings
+        self.back.visible = any(getattr(settings, name) is not None for name in TUNING)
+        models = {"Learned": settings.learned, "Now": result.model if self.back.visible else None}
+        fields = {"I": ", I", "QU": ", Q and U"} if result.stokes == "IQU" else {result.stokes: ""}
+        columns = {
+            title + suffix: _cells(model.of_field(stokes))
+            for stokes, suffix in fields.items()
+            for title, model in models.items()
+            if model
+        }
+        names = dict.fromkeys(name for cells in columns.values() for name in cells)
+        rows = [[name, *(cells.get(name, "") for cells in columns.values())] for name in names]
+        sources = ", ".join(SOURCES[name].label for name in result.model.sources)
+        notes = "".join(map(text_html, [f"Sources: {sources}.", *result.notes]))
+        self.parameters.object = tables.table(["Parameter", *columns], rows) + notes
+        rows = [[name, *(figures(1e3 * size) for size in pair)] for name, pair in offsets.items()]
+        self.offsets.object = tables.table(["Removed from", "Zero level, µK", "Dipole, µK"], rows)
+        self.offsets.visible = bool(rows)
+
+
+def _cells(model: AdaptiveModel) -> dict[str, str]:
+    cells = {
+        LABELS[mean]: f"{figures(getattr(model, mean))} ± {figures(getattr(model, scatter), 2)}"
+        for name in model.sources
+        for mean, scatter in SOURCES[name].scatters.items()
+    }
+    unexplained = figures(100 * model.calibration, 2)
+    return cells | {"Foregrounds left unexplained, %": unexplained, "φ": figures(model.phi)}
