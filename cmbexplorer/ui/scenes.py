@@ -26,7 +26,7 @@ class Scene:
         step.set_up(state, level=min(step.settings.get("level", 7), state.options.max_level))
         if self.sky:
             state.open_sky(self.sky, model="adaptive")
-        state.notify(self.summary)
+        state.caption = self.summary
 
 
 SCENES = {

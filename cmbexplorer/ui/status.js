@@ -16,7 +16,13 @@ export function render({ model, el }) {
   const messages = make("div", { className: "messages" });
   const dismissed = new Set();
   let [timer, listed] = [null, ""];
-  el.append(bar, messages);
+  const caption = make("div", { className: "caption" }, make("span"), make("button", { ariaLabel: "Hide the caption", onclick: ask("hide") }, "×"));
+  el.append(bar, caption, messages);
+
+  function showCaption() {
+    caption.hidden = !model.caption;
+    caption.firstChild.textContent = model.caption;
+  }
 
   function showLine(line = model.line) {
     const { kind, fraction } = line;
@@ -60,6 +66,7 @@ export function render({ model, el }) {
   why.onclick = () => showNotes(why.ariaExpanded === "false");
   model.document.on_event("connection_lost", () => showLine(LOST));
   model.document.on_event("client_reconnected", () => showLine());
+  model.on("caption", showCaption);
   model.on("notices", showMessages);
   model.on("line", () => {
     if (model.line.kind === "busy" && bar.dataset.kind !== "busy") {
@@ -70,4 +77,5 @@ export function render({ model, el }) {
     }
   });
   showLine();
+  showCaption();
 }

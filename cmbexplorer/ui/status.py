@@ -27,6 +27,7 @@ class StatusLine(Component):
 
     line = param.Dict({}, doc="From `describe`.")
     notices = param.List([])
+    caption = param.String()
 
     _esm = style.script("status.js")
     _stylesheets = style.sheets("status.css")
@@ -36,7 +37,7 @@ class StatusLine(Component):
         self._state = state
         for lane in LANES:
             state.task(lane).param.watch(self._refresh, "status")
-        state.param.watch(self._refresh, ["result", "stale", "notices"])
+        state.param.watch(self._refresh, ["result", "stale", "notices", "caption"])
         self._refresh()
 
     def receive(self, message: Any) -> None:
@@ -49,11 +50,14 @@ class StatusLine(Component):
             state.solve()
         elif action == "adapt":
             state.settings.update(model="adaptive")
+        elif action == "hide":
+            state.caption = ""
         else:
             state.notices = [text for text in state.notices if text != message["notice"]]
 
     def _refresh(self, *_: object) -> None:
-        self.param.update(line=describe(self._state), notices=self._state.notices)
+        state = self._state
+        self.param.update(line=describe(state), notices=state.notices, caption=state.caption)
 
 
 def describe(state: State) -> dict[str, Any]:

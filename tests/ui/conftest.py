@@ -187,6 +187,7 @@ class App(Browsed):
 
         def reset():
             state.param.update(tab="", aside="", focus=(), pixel=None, notices=[], dragged={})
+            state.caption = ""
             display.reset(theme="auto")
             state.settings.reset(level=4, data=None, run_on="threads")
             if state.stale and not state.solving.running:

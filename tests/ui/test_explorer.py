@@ -87,7 +87,7 @@ def test_only_the_servers_own_sky_starts_on_the_adaptive_model(configure, real_s
 
 
 def test_the_explorer_runs_on_the_users_own_client():
-    options = {"host": "127.0.0.1", "dashboard_address": None}
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=1, threads_per_worker=1, processes=False, **options) as client:
         explorer = cx.Explorer(cluster=client, level=2, solver="cg")
         on_cluster = explorer.result

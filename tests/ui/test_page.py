@@ -120,7 +120,7 @@ def test_the_servers_sky_its_links_and_its_menu(configure, open_app, real_sky_fi
     choose(app, "Sky", "Simulated: white")
     choose(app, "Sky", "Real: WMAP and Planck")
     assert (len(app.state.obs.channels), app.state.solved["kind"]) == (6, "adaptive")
-    expect(app.page).to_have_url(re.compile(r"\?model=adaptive$"))
+    expect(app.page).to_have_url(re.compile(r"\?model=adaptive$"))  # the rest is as it opens
 
 
 def test_errors_and_names_stay_text(app):
@@ -212,6 +212,7 @@ def test_scenes(app, mirror):
     app.press("Real sky")
     app.until(lambda: state.settings.sky == "data")
     assert (state.settings.kind, state.tab, len(mirror.asked)) == ("adaptive", "", 6)
+    expect(app.page.locator(".caption")).to_contain_text("Switch the model to Paper")
 
 
 def test_taking_a_run_away(app, monkeypatch, tmp_path):

@@ -54,6 +54,7 @@ class State(param.Parameterized):
     pixel = param.Parameter(doc="The clicked direction, (l, b) in degrees, or None.")
     dragged = param.Dict({}, doc="The setting whose slider is in the hand, and its value so far.")
     notices = param.List(doc="Plain-text messages that the page shows until they are dismissed.")
+    caption = param.String(doc="What to look at in a scene. It goes when the sky does.")
     tab = param.String(doc="The title of the view that is open under the maps; '' for none.")
     aside = param.String(doc="The title of the view that is open beside the maps; '' for none.")
     focus = param.Parameter(
@@ -87,7 +88,7 @@ class State(param.Parameterized):
         self.recorder = Recorder(self.task("history"), self.inbox)
         self._fetching, self._after_fetching = self.task("fetch sky"), dict[str, Any]()
         self._fetching.param.watch(self._take_download, "status")
-        self.param.watch(self._end_focus, ["aside", "tab"])
+        self.param.watch(self._follow_views, ["aside", "tab"])
         self.solving.param.watch(self._take_news, "status")
         self.settings.param.watch(self._follow_settings, list(NAMES))  # before any view does
         self.settings.level = min(self.settings.level, self.options.max_level)
@@ -205,11 +206,14 @@ class State(param.Parameterized):
     def _follow_settings(self, *events: Any) -> None:
         if any(event.name in ("sky", "data") for event in events):
             self._fetching.cancel()  # whose end would replace the sky that was chosen since
+            self.caption = ""
         if self._started and not self._adopting:
             self.solve()
 
-    def _end_focus(self, *events: Any) -> None:
-        if not self.aside and not all(event.new for event in events):
+    def _follow_views(self, *events: Any) -> None:
+        if self.aside:
+            self.caption = ""  # a lesson speaks for itself
+        elif not all(event.new for event in events):
             self.focus = ()
 
     def _take_download(self, _: object) -> None:
@@ -222,7 +226,9 @@ class State(param.Parameterized):
             except ValueError as error:  # its owner has edited the sky file in the cache
                 self.notify(str(error))
             else:
+                caption = self.caption
                 self.settings.update(**found | self._after_fetching)
+                self.caption = caption
 
     def _take_news(self, _: object) -> None:
         task = self.solving
