@@ -67,8 +67,9 @@ def _from_faint_sky(
     sigmas = np.sqrt(
         [np.median(v[s]) if s.any() else np.inf for v, s in zip(sample.noise, seen, strict=True)]
     )
-    # The CMB's mean over a part of the sky is not zero.
+    # The CMB's mean over a part of the sky is not zero, and its estimate has errors.
     leeway = 3 * LEEWAY + model.rms * np.sum(sample.shapes[1:].mean(axis=1) ** 2)
+    leeway += 2 * np.sqrt(np.median(free.variance[model.cmb]))
     for group in (frequencies < DIVIDE, frequencies >= DIVIDE):
         tracer = np.argmax(np.where(group, (high - low) / (sigmas + model.rms), -1))
         for c in np.flatnonzero(group):
