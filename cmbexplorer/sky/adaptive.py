@@ -111,6 +111,8 @@ class AdaptiveModel:
 
     def changed(self, **values: Any) -> "AdaptiveModel":
         """Return a copy with these values, in temperature and polarisation alike."""
+        for name in values:
+            checks.choice("parameter of the adaptive model", name, vars(self))
         own = {name: value for name, value in values.items() if name != "sources"}
         polarisation = self.polarisation and self.polarisation.changed(**own)
         return replace(self, **{"polarisation": polarisation, **values})

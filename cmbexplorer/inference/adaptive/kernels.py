@@ -15,7 +15,7 @@ covariance among the marks, and minus their mean beside it.
 
 import numpy as np
 
-from cmbexplorer.compiled import kernel
+from cmbexplorer.compiled import bare_kernel
 
 SIGMAS = 2.0  # by which noise, and the CMB's error, may hide a source from its bound
 FIRMEST = 1e-3  # positivity pins no source closer to zero than this share of its bound
@@ -24,7 +24,7 @@ FIRMEST = 1e-3  # positivity pins no source closer to zero than this share of it
 BOUND, BLUR, SQUARE, PRECISION, PULL, VARIANCE, MEAN = range(7)
 
 
-@kernel
+@bare_kernel
 def bound(
     data: np.ndarray,
     noise: np.ndarray,
@@ -32,6 +32,7 @@ def bound(
     knees: np.ndarray,
     cmb: int,
     out: np.ndarray,
+    work: np.ndarray,
 ) -> None:
     """Lower each source's `BOUND` to what its most telling channel allows, and set its prior.
 
@@ -45,9 +46,11 @@ def bound(
         Above its knee, a bound grows as the square root of what the channels allow.
     out
         (tiles, rows, sources, lanes), with the estimates so far.
+    work
+        As for `condition`.
     """
     tiles, channels, stokes, lanes = data.shape
-    slack, left, last = np.empty(lanes), np.empty(lanes), stokes - 1
+    slack, left, last = work[0, 0], work[0, 1], stokes - 1
     for t in range(tiles):
         own = out[t]
         for c in range(channels):
@@ -69,7 +72,7 @@ def bound(
                 own[BOUND, k, p], own[SQUARE, k, p], own[PRECISION, k, p] = b, square, 1 / (b * b)
 
 
-@kernel
+@bare_kernel
 def condition(
     data: np.ndarray,
     noise: np.ndarray,
@@ -78,19 +81,21 @@ def condition(
     positive: np.ndarray,
     grams: np.ndarray,
     out: np.ndarray,
+    matrix: np.ndarray,
 ) -> None:
     """Put the posterior of each pixel into `out`, whose prior `bound` has set.
 
     `doubts` is each source's covariance for unit brightness, and `grams` gets the lower triangle of
     [A y]ᵀC⁻¹[A y] by rows. The posterior is then multiplied by each source whose index is in
     `positive`, and kept Gaussian: near the product's mode s, that is an observation of 2s ± s.
+    `matrix` is workspace, with a row to spare: (size + 1, size, lanes).
     """
     tiles, channels, stokes, lanes = data.shape
     m = mixing.shape[1]
     first = channels + m  # the first row of data
     marks = first + stokes
     size = marks + m
-    matrix, column, pivot = np.empty((size, size, lanes)), np.empty((size, lanes)), np.empty(lanes)
+    column, pivot = matrix[size], matrix[0, 1]
     for t in range(tiles):
         own = out[t]
         for i in range(size):
@@ -123,7 +128,8 @@ def condition(
                     for p in range(lanes):
                         matrix[channels + k, channels + k, p] -= own[PRECISION, k, p]
             j = step if step < first else marks + positive[step - first]
-            start, stop = min(step + 1, first), marks if step < channels else size
+            start = min(step + 1, first)
+            stop = marks + min(max(step + 1 - channels, 0), m)  # the other marks are untouched
             for i in range(min(step, first), stop):
                 entry = matrix[max(i, j), min(i, j)]
                 for p in range(lanes):
@@ -153,7 +159,7 @@ def condition(
                     own[MEAN + s, k, p] = -matrix[marks + k, first + s, p]
 
 
-@kernel
+@bare_kernel
 def steady(bounds: np.ndarray, blur: np.ndarray) -> None:
     """Turn `blur` into a face's `bounds` averaged over neighbours, save for steps above `blur`."""
     n = len(bounds)

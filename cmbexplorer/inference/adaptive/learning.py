@@ -71,6 +71,11 @@ PRIORS = {
 @one_blas_thread()
 def learn(obs: Observation, *, monitor: Monitor = UNWATCHED, **fixed: Any) -> AdaptiveModel:
     """Return the model that suits `obs`. Parameters that are given in `fixed` stay as they are."""
+    if not isinstance(obs, Observation):
+        raise ValueError(
+            f"obs must be an Observation, not {type(obs).__name__}: "
+            "make one with cmbexplorer.load, simulate or Observation."
+        )
     models = []
     for index, field in enumerate(obs.fields):
         model = starting_model(field.bandpasses, field.stokes)
@@ -90,7 +95,7 @@ def learn(obs: Observation, *, monitor: Monitor = UNWATCHED, **fixed: Any) -> Ad
         models.append(model)
     if len(models) == 1:
         return models[0]
-    sources = dict.fromkeys([*models[0].sources, *models[1].sources])
+    sources = dict.fromkeys(models[0].sources + models[1].sources)
     return replace(models[0], sources=tuple(sources), polarisation=models[1])
 
 

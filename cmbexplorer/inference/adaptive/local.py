@@ -19,6 +19,8 @@ from cmbexplorer.inference.adaptive.pixels import (
 from cmbexplorer.inference.adaptive.survey import Survey, survey_of
 from cmbexplorer.sky.adaptive import AdaptiveModel
 from cmbexplorer.sky.observation import Observation
+from cmbexplorer.progress import UNWATCHED
+from cmbexplorer.solvers.system import Check
 from cmbexplorer.sphere import healpix
 
 STRIP = 8192  # pixels that are worked on at a time, so that they stay in the cache
@@ -65,7 +67,7 @@ class LocalModel:
         return np.concatenate(strips, axis=-1).reshape(data.shape)
 
     def form(
-        self, data: np.ndarray, weights: np.ndarray | None, face: int
+        self, data: np.ndarray, weights: np.ndarray | None, face: int, check: Check = UNWATCHED.check
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return a face's blocks, right-hand side and scale, as `solvers.system.Local` has them."""
         m, n, cmb = len(self.typical), data.shape[-1], self.pixels.cmb
@@ -74,6 +76,7 @@ class LocalModel:
         blocks, rhs = np.zeros((len(rows), n * n)), np.zeros((m, data[0].size // n**2, n * n))
         bound, scale = np.empty((2, m, n * n))
         for own, y, noise in self._strips(data, weights, face):
+            check()
             seen = is_seen(noise).any(axis=0)
             pixels: slice | np.ndarray = own
             if not seen.all():

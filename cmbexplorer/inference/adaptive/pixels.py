@@ -98,19 +98,21 @@ class PixelModel:
         gains = 1 / np.maximum(self.mixing * ~is_cmb, 1e-30)
         grams = np.empty((len(data), (m + stokes) * (m + stokes + 1) // 2, LANES))
         outs = np.zeros((len(data), kernels.MEAN + stokes, m, LANES))
+        size = channels + stokes + 2 * m
+        work = np.empty((size + 1, size, LANES))
         outs[:, kernels.VARIANCE] = ceilings**2
         # Where the channels are few, the first bounds are loose and take longer to tighten.
         for left in reversed(range(2 if channels > m else 4)):
             outs[:, : kernels.BLUR + 1] = ceilings
             knees = np.full(m, BRIGHTEST) if left else self.knees  # the doubt is to know no knee
-            kernels.bound(data, noise, gains, knees, self.cmb, outs)
+            kernels.bound(data, noise, gains, knees, self.cmb, outs, work)
             if not left:
                 outs[:, : kernels.BLUR + 1] *= self.shares[:, None]
                 outs[:, kernels.PRECISION] /= self.shares[:, None] ** 2
             if self.co:
                 _bound_by_dust(outs, *self.co)
             positive = np.flatnonzero(~is_cmb & (self.positive and not left))
-            kernels.condition(data, noise, self.mixing, self.doubts, positive, grams, outs)
+            kernels.condition(data, noise, self.mixing, self.doubts, positive, grams, outs, work)
         rows = _untiled(outs, count)
         return Posterior(
             _untiled(grams, count), *rows[: kernels.MEAN], rows[kernels.MEAN :].swapaxes(0, 1)

@@ -1,0 +1,10 @@
+"""A program written against the first release, and the files that it saved, still work."""
+
+import subprocess
+import sys
+
+
+def test_the_released_program_and_its_files(data_folder):
+    program = data_folder / "released" / "program.py"
+    ran = subprocess.run([sys.executable, program], capture_output=True, text=True)
+    assert ran.returncode == 0, ran.stderr
