@@ -24,7 +24,7 @@ def errors(cmb, truth):
 
 def changed(obs, maps, channels=slice(None)):
     rows = np.arange(len(maps))[channels]
-    bands = [obs.channels[row].band for row in rows] if not obs.bandpasses[0].is_single else None
+    bands = [obs.bandpasses[row] for row in rows]
     sigma = [obs.channels[row].sigma for row in rows]
     return cx.Observation(maps[rows], obs.frequencies[rows], sigma, bands=bands)
 
@@ -39,7 +39,8 @@ def test_the_real_sky(data_folder, real_sky_file):
     assert result.converged and not result.warnings
     assert real_sky_score(result.maps["cmb"], data_folder) < 4.3
     reference, kept = (
-        hp.read_map(data_folder / "sky" / f"ELC_{name}.fits") for name in ("143GHz", "1percent_mask")
+        hp.read_map(data_folder / "sky" / f"ELC_{name}.fits")
+        for name in ("143GHz", "1percent_mask")
     )
     difference = result.maps["cmb"] - reference
     mean, vector = hp.fit_dipole(difference, gal_cut=30)
@@ -106,7 +107,9 @@ def test_bandpasses_zero_levels_and_a_dipole_cost_little(sky):
     maps[3] += 0.03 * hp.pix2vec(32, np.arange(maps.shape[1]))[0]
     obs = changed(wide, maps)
     plain, result = (cx.clean(each) for each in (sky, obs))
-    ratio = errors(result.maps["cmb"], sky.truth["cmb"]) / errors(plain.maps["cmb"], sky.truth["cmb"])
+    ratio = errors(result.maps["cmb"], sky.truth["cmb"]) / errors(
+        plain.maps["cmb"], sky.truth["cmb"]
+    )
     assert (ratio < 1.25).all()
     offsets = local_model(obs, result.model).offsets
     np.testing.assert_allclose(offsets[3:, 0], INFRARED[3:], rtol=0.2, atol=0.004)
