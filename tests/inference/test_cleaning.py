@@ -10,6 +10,7 @@ from cmbexplorer.inference.adaptive.starting import starting_model
 from tests.reference import real_sky_score
 
 INFRARED = np.array([0, 0, 0, 0.012, 0.021, 0.068, 0.45, 6.0, 280.0])  # its zero levels, in mK
+PLANCK = [f"planck-{nu}" for nu in (30, 44, 70, 100, 143, 217, 353, 545, 857)]
 LOW = ("synchrotron", "free-free", "spinning-dust")
 
 
@@ -24,7 +25,7 @@ def errors(cmb, truth):
 
 def changed(obs, maps, channels=slice(None)):
     rows = np.arange(len(maps))[channels]
-    bands = [obs.bandpasses[row] for row in rows]
+    bands = None if obs.bandpasses[0].is_single else [PLANCK[row] for row in rows]
     sigma = [obs.channels[row].sigma for row in rows]
     return cx.Observation(maps[rows], obs.frequencies[rows], sigma, bands=bands)
 

@@ -17,9 +17,9 @@ from cmbexplorer.inference.adaptive.pixels import (
     variances,
 )
 from cmbexplorer.inference.adaptive.survey import Survey, survey_of
+from cmbexplorer.progress import UNWATCHED
 from cmbexplorer.sky.adaptive import AdaptiveModel
 from cmbexplorer.sky.observation import Observation
-from cmbexplorer.progress import UNWATCHED
 from cmbexplorer.solvers.system import Check
 from cmbexplorer.sphere import healpix
 
@@ -67,7 +67,11 @@ class LocalModel:
         return np.concatenate(strips, axis=-1).reshape(data.shape)
 
     def form(
-        self, data: np.ndarray, weights: np.ndarray | None, face: int, check: Check = UNWATCHED.check
+        self,
+        data: np.ndarray,
+        weights: np.ndarray | None,
+        face: int,
+        check: Check = UNWATCHED.check,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return a face's blocks, right-hand side and scale, as `solvers.system.Local` has them."""
         m, n, cmb = len(self.typical), data.shape[-1], self.pixels.cmb
