@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
-import requests
-
 from cmbexplorer import checks
 from cmbexplorer.files.skyfile import Entry, SkyFile
 from cmbexplorer.files.textfile import write_whole
@@ -143,15 +141,18 @@ def _download(
     url: str, remote: Remote, path: Path, before: int, total: int, monitor: Monitor
 ) -> None:
     """Fetch one file, which follows `before` of the `total` bytes."""
+    import requests  # slow to import, and the app starts without it
+
     name, host = path.name, urlsplit(url).netloc.rpartition("@")[2]
-    answered = False
 
     def stream(url: str, output: str, _: object) -> None:
-        nonlocal answered
         monitor.stage(f"Downloading {name}", before / total)
-        with _get(url) as response:
+        try:
+            response = requests.get(url, stream=True, timeout=_TIMEOUT)
+        except OSError as error:  # which every error of requests is, and none is one of writing
+            raise FetchError(_why_unreached(host, error)) from None
+        with response:
             response.raise_for_status()
-            answered = True
             with Path(output).open("wb") as file:
                 for chunk in response.iter_content(2**16):
                     file.write(chunk)
@@ -164,9 +165,10 @@ def _download(
     except requests.HTTPError as error:
         status = error.response.status_code if error.response is not None else "an error"
         raise FetchError(f"{host} answered {status} for {name}: try again later.") from None
-    except requests.RequestException as error:
-        broke_off = f"The download of {name} broke off: fetch again."
-        raise FetchError(broke_off if answered else _why_unreached(host, error)) from None
+    except requests.RequestException:
+        raise FetchError(f"The download of {name} broke off: fetch again.") from None
+    except FetchError:
+        raise
     except ValueError:
         raise FetchError(
             f"The download of {name} is corrupt (its checksum is wrong), and was discarded: fetch "
@@ -174,17 +176,10 @@ def _download(
         ) from None
 
 
-def _get(url: str) -> requests.Response:
-    try:
-        return requests.get(url, stream=True, timeout=_TIMEOUT)
-    except requests.RequestException:
-        raise
-    except OSError as error:  # such as a bundle of certificates that is not there
-        raise requests.exceptions.SSLError(error) from None
+def _why_unreached(host: str, error: OSError) -> str:
+    import requests
 
-
-def _why_unreached(host: str, error: requests.RequestException) -> str:
-    if isinstance(error, requests.exceptions.SSLError):
+    if isinstance(error, requests.exceptions.SSLError) or "TLS" in str(error):
         found = re.search(r"\[SSL[^]]*\] ([^(']*)|(Could not find.*)", str(error))
         reason = f" ({(found[1] or found[2]).strip()})" if found else ""
         return (

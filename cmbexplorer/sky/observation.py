@@ -360,3 +360,13 @@ class Observation:
         lines += self.notes
         lines += [f"Passed over {name}: {reason}" for name, reason in self.passed_over]
         return "\n  ".join(lines)
+
+
+def checked(obs: object) -> Observation:
+    """Return a caller's argument if it is an observation."""
+    if not isinstance(obs, Observation):
+        raise ValueError(
+            f"obs must be an Observation, not {type(obs).__name__}: make one with "
+            "cmbexplorer.load, simulate or Observation."
+        )
+    return obs
