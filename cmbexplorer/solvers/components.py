@@ -151,7 +151,7 @@ class Components:
         rows, columns = np.tril_indices(size)
         weights = None if system.weights is None else chunks(system.weights[:, face])
         if system.local:
-            blocks, maps, scale = system.form(face)
+            blocks, maps, scale = system.form(face, self._check)
             mix_chunks(np.eye(size), chunks(scale), None, self._scale_of(face))
             to_rhs, gains = basis.to_sources, np.diag(basis.to_sources)
             to_blocks, entries, weights = (

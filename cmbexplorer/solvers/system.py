@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dgejsv
 
 from cmbexplorer.blas import one_blas_thread
+from cmbexplorer.progress import UNWATCHED
 from cmbexplorer.solvers.cycle.packing import Allocator
 from cmbexplorer.solvers.kernels import stencil
 from cmbexplorer.threads import thread_count
@@ -64,7 +65,7 @@ class Local(Protocol):
     """Terms in place of the data's: (P ⊗ D² + H) u = rhs, and the sources are scale u."""
 
     def form(
-        self, data: np.ndarray, weights: np.ndarray | None, face: int
+        self, data: np.ndarray, weights: np.ndarray | None, face: int, check: Check
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return H, rhs and scale on the face of this HEALPix number, from its data and weights.
 
@@ -83,7 +84,7 @@ class Terms:
     first_face: int = 0
 
     def form(
-        self, data: np.ndarray, weights: np.ndarray | None, face: int
+        self, data: np.ndarray, weights: np.ndarray | None, face: int, check: Check
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return views of one face's terms, whatever the data are."""
         own = np.s_[..., face - self.first_face, :, :]
@@ -223,20 +224,22 @@ class System:
             self, data=data, weights=weights, forcing=forcing, guess=guess, first_face=first
         )
 
-    def form(self, face: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def form(
+        self, face: int, check: Check = UNWATCHED.check
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the `local` terms of one of the F faces, counted from 0."""
         assert self.local
         weights = None if self.weights is None else self.weights[:, face]
-        return self.local.form(self.data[..., face, :, :], weights, self.first_face + face)
+        return self.local.form(self.data[..., face, :, :], weights, self.first_face + face, check)
 
-    def terms(self, check: Check = lambda: None) -> Terms:
+    def terms(self, check: Check = UNWATCHED.check) -> Terms:
         """Return the `local` terms of all the F faces."""
         m, grid = len(self.phi), self.shape[-3:]
         shapes = (m * (m + 1) // 2, *grid), self.shape, (m, *grid)
         blocks, rhs, scale = map(self.empty, shapes)
         for face in range(grid[0]):
             check()
-            blocks[:, face], rhs[..., face, :, :], scale[:, face] = self.form(face)
+            blocks[:, face], rhs[..., face, :, :], scale[:, face] = self.form(face, check)
         return Terms(blocks, rhs, scale, self.first_face)
 
     def is_determined(self) -> bool:

@@ -6,7 +6,8 @@ positive definite, as conjugate gradients need. It takes Kr and gives w, where t
 
 At the edge of a mask H jumps from huge to zero. Summed as it is, it would pin the coarse grids ever
 further into the gap, and the iterations would triple. So a correction is damped by c / (c + H),
-which keeps it out of pixels that the data already fix, and the coarse grid sees cH / (c + H).
+which keeps it out of pixels that the data already fix, and the coarse grid sees cH / (c + H). Below
+the first coarse grid the edge is blurred already, and a smaller c there keeps it in its place.
 """
 
 import math
@@ -27,20 +28,20 @@ from cmbexplorer.solvers.cycle.packing import (
 )
 from cmbexplorer.solvers.cycle.sweeps import Mesh, Sweeper
 from cmbexplorer.solvers.kernels import stencil
-from cmbexplorer.solvers.kernels.blocks import DAMPING, factorise, mix_chunks
+from cmbexplorer.solvers.kernels.blocks import factorise, mix_chunks
 from cmbexplorer.solvers.kernels.lanes import LANES
 from cmbexplorer.solvers.kernels.polynomial import chebyshev_nodes
-from cmbexplorer.solvers.kernels.relaxation import smooth
+from cmbexplorer.solvers.kernels.relaxation import DAMPING, smooth
 from cmbexplorer.solvers.kernels.stencil import LAPLACIAN_BOUND
 from cmbexplorer.solvers.kernels.transfer import prolong, restrict
 from cmbexplorer.threads import parallel_map
 
-DENSE_UNKNOWNS = 100  # a grid this small is inverted
+DENSE_UNKNOWNS = 200  # a grid this small is inverted
+COARSE_CAP = 1.3  # the smaller c
 ROUGH = 1 / 12  # the smoother damps the eigenvalues of (64 + H)⁻¹(D² + H) from this to 1
 SMOOTHING_DEGREE = 3
-SOLVED_FROM = 1 / 12
-POLYNOMIAL_ERROR = 0.03  # where H is so large that smoothing alone solves a grid
-TWICE = ()
+SOLVED_FROM = 1 / 12  # with no eigenvalue below this, smoothing alone solves a grid
+POLYNOMIAL_ERROR = 0.03  # and leaves this much
 
 
 @dataclass(frozen=True)
@@ -61,61 +62,54 @@ class Grid:
     """D² + H on one grid, and the coarser grids below it. `b` is the input of the next cycle."""
 
     def __init__(
-        self, mesh: Mesh, h: Diagonal, dtype: DTypeLike, empty: Allocator, check: Callable[[], None]
+        self,
+        mesh: Mesh,
+        h: Diagonal,
+        dtype: DTypeLike,
+        empty: Allocator,
+        check: Callable[[], None],
+        cap: float = DAMPING,
     ) -> None:
-        self._mesh, self._check = mesh, check
+        self._mesh, self._check, self._none = mesh, check, nothing(dtype)
         self._faces = replace(mesh, planes=len(h.blocks), turns=None)
         self.factors = aligned(empty, h.blocks.shape, dtype)
-        self._factorise(h, self.factors)
+        self._factorise(h, LAPLACIAN_BOUND, factors=self.factors)
         shape = packed_shape(mesh.planes, mesh.side, h.size)
-        self.b = self._w = aligned(empty, shape, dtype)
+        self.b, self._x = aligned(empty, shape, dtype), self._none
         self._dense: np.ndarray | None = None
         self._coarser: Grid | None = None
         joined = 1 if mesh.borders is None else mesh.planes
         if joined * mesh.side**2 * h.size <= DENSE_UNKNOWNS or mesh.side == 1:
             self._dense, self._w = _dense_inverse(mesh, h, self.factors), np.zeros(shape, dtype)
             return
-        lowest = h.least / (LAPLACIAN_BOUND + h.least)
-        if lowest < SOLVED_FROM:
-            self._damping = aligned(empty, h.blocks.shape, dtype)
-            faces, *_, entries, _ = h.blocks.shape
-            damped = aligned(empty, (faces, *packed_shape(entries, mesh.side, 1)))
-            least = max(h.least, DAMPING / self._factorise(h, self._damping, damped) - DAMPING)
-            lowest = least / (LAPLACIAN_BOUND + least)
-        if lowest >= SOLVED_FROM:
-            self._steps = _solving_steps(lowest)
-            self._x = nothing(dtype)
+        least = h.least
+        if _lowest(least) < SOLVED_FROM:
+            least, coarse = self._damp(h, cap, empty)
+        if _lowest(least) < SOLVED_FROM:
+            self._steps, self._x = _steps(ROUGH, SMOOTHING_DEGREE), aligned(empty, shape, dtype)
+            self._coarser = Grid(mesh.coarser, coarse, dtype, empty, check, COARSE_CAP)
         else:
-            self._steps = _steps(ROUGH, SMOOTHING_DEGREE)
-            self._x = aligned(empty, shape, dtype)
-            summed = _summed(self._faces, damped, empty)
-            del damped
-            coarse = Diagonal(summed, least=16 * DAMPING * least / (DAMPING + least))
-            self._coarser = Grid(mesh.coarser, coarse, dtype, empty, check)
+            self._steps = _solving_steps(_lowest(least))
         if len(self._steps) > 1:
             self._w = aligned(empty, shape, dtype)
-            self._sweep = Sweeper(mesh, h.size, dtype, 2 * len(self._steps) + 2)
+            self._sweep = Sweeper(mesh, h.size, dtype, 2 * len(self._steps))
 
     def cycle(self) -> tuple[np.ndarray, float | None]:
         """Return w, which the next cycle overwrites, and bᵀw; or `b` itself and None."""
         if self._dense is not None:
             b = by_pixel(self.b).reshape(-1, len(self._dense))
             w, (planes, n, _, size, _) = b @ self._dense, self.b.shape
-            pixels = w.reshape(planes, n, -1, min(n, LANES), size)
-            self._w[..., :n] = pixels.swapaxes(3, 4)
+            self._w[..., :n] = w.reshape(planes, n, -1, min(n, LANES), size).swapaxes(3, 4)
             return self._w, float(np.vdot(b, w))
-        steps, coarser, last = self._steps, self._coarser, nothing(self.b.dtype)
+        steps, coarser = self._steps, self._coarser
         if len(steps) == 1:
             return self.b, None
         if coarser is None:
-            return self._w, self._smooth(steps[0], steps[1:], last)
+            return self._w, self._smooth(steps[0], steps[1:], self._none)
         self._smooth(steps[0], np.append(steps[1:], 1.0), self._damping)
-        for again in range(2 if self._mesh.side in TWICE else 1):
-            if again:
-                self._smooth(0.0, np.append(steps, 1.0), self._damping)
-            self._sweep(restrict, 1, (self._w,), coarser.factors, coarser.b)
-            self._sweep(prolong, 1, (coarser.cycle()[0], coarser.factors), self._damping, self._x)
-        return self._w, self._smooth(0.0, steps, last)
+        self._sweep(restrict, 1, (self._w,), coarser.factors, coarser.b)
+        self._sweep(prolong, 1, (coarser.cycle()[0], coarser.factors), self._damping, self._x)
+        return self._w, self._smooth(0.0, steps, self._none)
 
     def _smooth(self, opening: float, steps: np.ndarray, damping: np.ndarray) -> float:
         self._check()
@@ -124,18 +118,39 @@ class Grid:
             return self._sweep(smooth, 2 * len(steps), read, self._x, *rest)
         return self._sweep(smooth, 2 * len(steps), (*read, self._x), *rest)
 
-    def _factorise(self, h: Diagonal, out: np.ndarray, damped: np.ndarray | None = None) -> float:
-        """Run `factorise` on all the faces, and return its bound."""
+    def _damp(self, h: Diagonal, cap: float, empty: Allocator) -> tuple[float, Diagonal]:
+        """Make the damping. Return a bound below the eigenvalues of H, and the coarser grid's H."""
+        faces, *_, entries, _ = h.blocks.shape
+        self._damping = aligned(empty, h.blocks.shape, self.b.dtype)
+        damped = aligned(empty, (faces, *packed_shape(entries, self._mesh.side, 1)))
+        if cap == DAMPING:
+            largest = self._factorise(h, DAMPING, damping=self._damping, damped=damped)
+        else:
+            largest = self._factorise(h, DAMPING, damping=self._damping)
+            self._factorise(h, cap, damped=damped)
+        least = max(h.least, DAMPING / largest - DAMPING)
+        summed = _summed(self._faces, damped, empty)
+        return least, Diagonal(summed, least=16 * cap * least / (cap + least))
+
+    def _factorise(self, h: Diagonal, c: float, **wanted: np.ndarray) -> float:
+        """Run `factorise` on all the faces for the arrays that are named, and return its bound."""
 
         def one(share: slice) -> float:
             work = aligned(np.zeros, (h.size + 3, h.size, LANES))
+            none = self.factors[0, :0]
+            out = {"factors": none, "damping": none, "damped": nothing()}
             for face in range(share.start, share.stop):
                 self._check()
-                entries = nothing() if damped is None else damped[face]
-                factorise(h.blocks[face], h.gain, self._mesh.inside, out[face], entries, work)
+                out.update({name: array[face] for name, array in wanted.items()})
+                factorise(h.blocks[face], h.gain, c, self._mesh.inside, work=work, **out)
             return work[0, 0].max()
 
         return max(parallel_map(one, self._faces.shares(h.size)))
+
+
+def _lowest(least: float) -> float:
+    """Return a bound below the eigenvalues of (64 + H)⁻¹(D² + H), from one for H."""
+    return least / (LAPLACIAN_BOUND + least)
 
 
 def _summed(faces: Mesh, damped: np.ndarray, empty: Allocator) -> np.ndarray:

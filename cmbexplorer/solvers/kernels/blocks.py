@@ -10,15 +10,16 @@ from numba import types
 from cmbexplorer.compiled import bare_kernel, inner
 from cmbexplorer.solvers.kernels.lanes import (
     LANES,
+    gather,
     larger,
     load,
     root,
+    scatter,
     store,
     zero,
 )
-from cmbexplorer.solvers.kernels.stencil import LAPLACIAN_BOUND
 
-DAMPING = 3.0  # the c of `cycle.grids`; 2 to 4 serve alike
+TOGETHER = (0, 1, 2, 3)  # the chunks that `_mix` takes at a time
 
 
 @inner
@@ -34,19 +35,21 @@ def _down_column(work: np.ndarray, triangle: int, j: int, x: int, start: int, st
 def factorise(
     blocks: np.ndarray,
     gain: float,
+    c: float,
     inside: np.ndarray,
-    out: np.ndarray,
+    factors: np.ndarray,
+    damping: np.ndarray,
     damped: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """For H = gain · blocks on one face, set `out` to the triangular K with KᵀK = (64 + H)⁻¹.
+    """For H = gain · blocks on one face, fill in those of three arrays that are not empty.
 
-    Or, unless `damped` is empty: out ← c (c + H)⁻¹; damped ← cH (c + H)⁻¹, with one entry's map
-    after another; and `work`[0, 0] rises to a bound on the eigenvalues of `out`. `work` is
-    (m + 3, m, 8) zeros.
+    `factors` gets the triangular K with KᵀK = (c + H)⁻¹. Or else `damping` gets c (c + H)⁻¹, and
+    `damped` gets cH (c + H)⁻¹, with one entry's map after another. `work` is (m + 3, m, 8) zeros,
+    and its first row rises to a bound on the eigenvalues of the damping.
     """
     size, none, block = work.shape[1], zero(), blocks.shape[2] * LANES
-    chunk, shift = size * LANES, DAMPING if damped.size else LAPLACIAN_BOUND
+    chunk = size * LANES
     excess, column, inverse = chunk, 2 * chunk, 3 * chunk
     pixels = blocks.size // blocks.shape[2]
     for pixel in range(0, pixels, LANES):
@@ -59,35 +62,36 @@ def factorise(
                     value += gain * load(work, earlier + i) * load(blocks, at + row + i)
                 store(work, column + j * LANES, value)
                 rest -= value * value
-            rest = larger(rest, 0)  # the pivot less the shift, which rounding can make negative
-            pivot = load(inside, 0) / root(shift + rest)
+            rest = larger(rest, 0)  # the pivot less c, which rounding can make negative
+            pivot = load(inside, 0) / root(c + rest)
             store(work, excess + k * LANES, rest * pivot * pivot)
             for j in range(k):
                 value = _down_column(work, inverse, j, column, j, k)
                 store(work, inverse + row + j * LANES, none - value * pivot)
             store(work, inverse + row + k * LANES, pivot)
             row += (k + 1) * LANES
-        if damped.size == 0:
+        if factors.size:
             for i in range(0, block, LANES):
-                store(out, at + i, load(work, inverse + i))
+                store(factors, at + i, load(work, inverse + i))
             continue
         for k in range(size):
             for i in range(k, size):
                 entry = load(work, inverse + ((i * (i + 1) >> 1) + k) * LANES)
-                store(work, column + i * LANES, shift * entry)
+                store(work, column + i * LANES, c * entry)
             sizes, row = none, k * (k + 1) >> 1
             for j in range(size):
                 value = _down_column(work, inverse, j, column, j if j > k else k, size)
                 sizes += larger(value, none - value)
-                if j <= k:
-                    store(out, at + (row + j) * LANES, value)
-                    store(damped, (row + j) * pixels + pixel, -shift * value)
+                if j <= k and damping.size:
+                    store(damping, at + (row + j) * LANES, value)
+                if j < k and damped.size:
+                    store(damped, (row + j) * pixels + pixel, -c * value)
             store(work, 0, larger(load(work, 0), sizes))  # Gershgorin's bound
-            # The diagonal is c (1 − value), here without the cancellation where H is small.
-            rest = _down_column(work, inverse, k, column, k + 1, size)
-            store(
-                damped, (row + k) * pixels + pixel, shift * (load(work, excess + k * LANES) - rest)
-            )
+            if damped.size:  # c (1 − damping), without the cancellation where H is small
+                rest = _down_column(work, inverse, k, column, k + 1, size)
+                store(
+                    damped, (row + k) * pixels + pixel, c * (load(work, excess + k * LANES) - rest)
+                )
 
 
 def mix_chunks(
@@ -97,36 +101,52 @@ def mix_chunks(
 
     The arrays are (count, chunks, 8) with any first two strides, so this packs and unpacks too.
     """
-    work, none = np.zeros((sum(matrix.shape), LANES)), np.empty((0, 0, LANES))
+    work, none = np.zeros((sum(matrix.shape), len(TOGETHER) * LANES)), np.empty((0, 0, LANES))
     weights = none if weights is None else np.broadcast_to(weights, maps.shape)
-    _mixer()(matrix, maps, weights, none if out is None else out, work)
-    return work[: len(matrix)].sum(axis=1)
+    whole = maps.shape[1] % len(TOGETHER) == 0
+    _mixer()(matrix, maps, weights, none if out is None else out, whole, work)
+    return work[: len(matrix), : None if whole else LANES].sum(axis=1)
 
 
 @cache
 def _mixer() -> Callable[..., None]:
     """Compile `_mix` once for every layout, where Numba would do so for each."""
     matrix, maps = (types.Array(types.float64, axes, "A", readonly=True) for axes in (2, 3))
-    arguments = matrix, maps, maps, types.float64[:, :, :], types.float64[:, ::1]
+    arguments = matrix, maps, maps, types.float64[:, :, :], types.boolean, types.float64[:, ::1]
     return bare_kernel(_mix, signature_or_function=types.none(*arguments))
 
 
+@inner
+def _chunks_at(strides: tuple[int, ...], k: int, chunk: int, whole: bool) -> tuple[int, int]:
+    """Return the offset of a chunk of map k, and the step to the next that is taken with it."""
+    return (k * strides[0] + chunk * strides[1]) >> 3, whole * strides[1] >> 3
+
+
 def _mix(
-    matrix: np.ndarray, maps: np.ndarray, weights: np.ndarray, out: np.ndarray, work: np.ndarray
+    matrix: np.ndarray,
+    maps: np.ndarray,
+    weights: np.ndarray,
+    out: np.ndarray,
+    whole: bool,
+    work: np.ndarray,
 ) -> None:
-    count, given = matrix.shape
-    for chunk in range(maps.shape[1]):
+    """Unless the chunks come in `whole` fours, as on the tiniest faces, each is done four times."""
+    (count, given), width = matrix.shape, work.shape[1]
+    for chunk in range(0, maps.shape[1], len(TOGETHER) if whole else 1):
         for j in range(given):
-            value = load(maps, (j * maps.strides[0] + chunk * maps.strides[1]) >> 3)
+            at, step = _chunks_at(maps.strides, j, chunk, whole)
+            value = gather(maps, at, step, TOGETHER)
             if weights.size:
-                value *= load(weights, (j * weights.strides[0] + chunk * weights.strides[1]) >> 3)
-            store(work, (count + j) * LANES, value)
+                at, step = _chunks_at(weights.strides, j, chunk, whole)
+                value *= gather(weights, at, step, TOGETHER)
+            store(work, (count + j) * width, value)
         for k in range(count):
-            value = zero()
-            for j in range(given):
+            value = matrix[k, 0] * gather(work, count * width, LANES, TOGETHER)
+            for j in range(1, given):
                 factor = matrix[k, j]
                 if factor != 0:
-                    value += factor * load(work, (count + j) * LANES)
-            store(work, k * LANES, load(work, k * LANES) + value * value)
+                    value += factor * gather(work, (count + j) * width, LANES, TOGETHER)
+            store(work, k * width, gather(work, k * width, LANES, TOGETHER) + value * value)
             if out.size:
-                store(out, (k * out.strides[0] + chunk * out.strides[1]) >> 3, value)
+                at, step = _chunks_at(out.strides, k, chunk, whole)
+                scatter(out, at, step, value)

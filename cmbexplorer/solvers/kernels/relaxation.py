@@ -9,7 +9,6 @@ float64: then rounding adds no error in the directions in which H is large.
 import numpy as np
 
 from cmbexplorer.compiled import bare_kernel
-from cmbexplorer.solvers.kernels.blocks import DAMPING
 from cmbexplorer.solvers.kernels.lanes import (
     LANES,
     around,
@@ -31,6 +30,8 @@ from cmbexplorer.solvers.kernels.rows import (
     surround,
 )
 from cmbexplorer.solvers.kernels.stencil import LAPLACIAN_BOUND
+
+DAMPING = 3.0  # the c of `cycle.grids`; 3 to 5 serve alike
 
 
 @bare_kernel
