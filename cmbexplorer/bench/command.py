@@ -3,37 +3,56 @@
 import argparse
 from pathlib import Path
 
+from cmbexplorer import checks
+from cmbexplorer.bench.groups import GROUPS
+
 
 def run(argv: list[str]) -> int:
     """Parse the arguments, and run the benchmark."""
     parser = argparse.ArgumentParser(
         prog="cmbexplorer bench",
-        description="Time each solver by level, in the paper's setting, beside a plain SciPy "
-        "solve (the baseline) and one pass through memory (the floor).",
+        description="Measure time, memory and error, beside a plain SciPy solve (the baseline)\n"
+        "and the time that the bytes need to cross the memory bus (the floor).",
+        epilog="groups:\n" + "\n".join(f"  {name:10} {text}" for name, text in GROUPS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
+    add("groups", nargs="*", type=_group, metavar="GROUP", help="what to measure: see below")
     add("--levels", type=_levels, default="1-8", help="such as 1-10 or 8,10 (default: 1-8)")
     add("--solvers", type=lambda text: text.split(","), help="such as auto,cg (default: all)")
     add("--repeats", type=int, default=5, help="timed runs of each case (default: 5)")
     add(
         "--direct-up-to", type=int, default=7, metavar="LEVEL", help="for sparse-dense (default: 7)"
     )
-    add(
-        "--cases", action="store_true", help="add φ, scan hits, masks, the sphere, Dask and fitting"
-    )
-    add("--compile", action="store_true", help="add the time of each solver's first compile")
-    add("--page", action="store_true", help="add the page's repaint time (needs Playwright)")
+    for flag, groups in (
+        ("cases", ["cases", "real"]),
+        ("compile", ["compile"]),
+        ("page", ["page"]),
+    ):
+        text = f"add {' and '.join(groups)} to the groups"
+        add(f"--{flag}", dest="more", action="append_const", const=groups, help=text)
+    add("--data", type=Path, metavar="FOLDER", help="for scores: the folder with sky/ and pysm/")
     add("--json", type=Path, metavar="FILE", help="write the figures here too")
-    options = parser.parse_args(argv)
+    options = parser.parse_intermixed_args(argv)
+    options.groups = set(options.groups or ["solvers"]).union(*options.more or ())
     if options.repeats < 1:
         parser.error("--repeats must be at least 1")
     if options.json and (options.json.is_dir() or not options.json.parent.is_dir()):
         parser.error(f"--json must name a file in a folder that exists, not {options.json}")
+    if "scores" in options.groups and not (options.data and options.data.is_dir()):
+        parser.error("scores needs --data, with a folder that exists")
 
     from cmbexplorer.bench.suite import run_suite
 
     run_suite(options)
     return 0
+
+
+def _group(text: str) -> str:
+    try:
+        return checks.choice("group", text, GROUPS)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _levels(text: str) -> list[int]:

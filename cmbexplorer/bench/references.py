@@ -17,7 +17,7 @@ def baseline(system: System) -> tuple[np.ndarray, float]:
     Returns the sources, and the seconds that it took without the assembly of D².
     """
     size, faces, side, _ = system.shape
-    d = stencil.laplacian_matrix(stencil.borders_of(system))
+    d = stencil.laplacian_matrix(system.across)
     square = (d @ d).tocsr()
     weighted = system.precision[:, None] * system.mixing
     gram = system.mixing.T @ weighted

@@ -1,4 +1,4 @@
-"""Run the benchmark's groups, each in a fresh process, and report them as tables and JSON."""
+"""Run the benchmark's groups, each sky in a fresh process, and report them as tables and JSON."""
 
 import json
 import os
@@ -7,7 +7,8 @@ from argparse import Namespace
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict
-from importlib.util import find_spec
+from importlib import import_module
+from itertools import groupby
 from multiprocessing import get_context
 from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
@@ -19,9 +20,11 @@ from rich.table import Table
 
 from cmbexplorer import checks
 from cmbexplorer._version import __version__
-from cmbexplorer.bench import cases, targets
-from cmbexplorer.bench.measuring import Overheads, Row, compile_seconds, measure_group
+from cmbexplorer.bench import cases, probes, targets
+from cmbexplorer.bench.groups import GROUPS
+from cmbexplorer.bench.measuring import Overheads, Row, compile_seconds, measure_sky
 from cmbexplorer.runs import budget, memory
+from cmbexplorer.runs.dask.cluster import has_dask
 from cmbexplorer.runs.options import Options
 from cmbexplorer.solvers.registry import SOLVERS
 from cmbexplorer.threads import thread_count
@@ -30,23 +33,10 @@ Value = TypeVar("Value")
 
 
 def run_suite(options: Namespace) -> None:
-    """Measure what the options of ``cmbexplorer bench`` ask for."""
-    known = ["auto", *SOLVERS]
+    """Measure the groups that the options of ``cmbexplorer bench`` ask for."""
+    known, groups, top = ["auto", *SOLVERS], options.groups, options.levels[-1]
     solvers = [checks.choice("solver", name, known) for name in options.solvers or known]
-    groups = cases.by_level(options.levels, solvers, options.direct_up_to)
-    if options.cases:
-        groups += cases.further(options.levels, dask=find_spec("distributed") is not None)
-    for group in groups:
-        budget.admit(group.recipe.outline(), group.model, "auto", Options(), results=3)
-
-    rows: list[Row] = []
-    overheads: list[Overheads] = []
-    for group in groups:
-        Console(stderr=True).print(f"Measuring the {group.sky} sky at level {group.level}...")
-        measured, overhead = _in_fresh_process(measure_group, group, options.repeats)
-        rows += measured
-        overheads.append(overhead)
-    verdicts = list(targets.judge(rows, overheads))
+    named = [name for name in solvers if name != "auto"]
     report: dict[str, Any] = {
         "version": __version__,
         "machine": {
@@ -54,25 +44,67 @@ def run_suite(options: Namespace) -> None:
             "threads": thread_count(),
             "memory": memory.machine_limit(),
         },
-        "rows": [asdict(row) for row in rows],
-        "overheads": [asdict(overhead) for overhead in overheads],
-        "targets": [{**asdict(verdict), "met": verdict.met} for verdict in verdicts],
     }
-    _show(f"Solves on {thread_count()} threads", (_cells(row, rows) for row in rows))
-    _show("Not in those times", map(_overhead_cells, overheads))
-    _show("Targets", map(_verdict_cells, verdicts))
+    others: dict[str, Callable[[], Any]] = {
+        "compile": lambda: {name: _first_compile(name) for name in (*named, "masked", "clean")},
+        "page": lambda: _module("page").measure(baseline=baseline[0].seconds if baseline else None),
+        "classroom": lambda: _module("classroom").measure(),
+        "scores": lambda: _module("scores").measure(options.data),
+        "learning": lambda: list(probes.learning(min(top, 7))),
+        "cancel": lambda: list(probes.cancel(top, named)),
+        "loading": lambda: list(probes.loading(top)),
+    }
     try:
-        if options.compile:
-            report["compile"] = {name: _first_compile(name) for name in solvers if name != "auto"}
-            _show_figures("First compile, seconds", report["compile"])
-        if options.page:
-            from cmbexplorer.bench import page
-
-            report["page"] = page.measure()
-            _show_figures("The page", report["page"])
+        baseline = targets.select(
+            _time(_skies(options, solvers), options.repeats, report), solver="baseline"
+        )
+        for name in (name for name in others if name in groups):
+            Console(stderr=True).print(f"Measuring {name}...")
+            found = report[name] = others[name]()
+            if isinstance(found, dict):
+                found = [{"what": what, "measured": value} for what, value in found.items()]
+            _show(f"{name}: {GROUPS[name]}", found)
     finally:
         if options.json:
             options.json.write_text(json.dumps(report, indent=1) + "\n")
+
+
+def _skies(options: Namespace, solvers: list[str]) -> list[cases.Sky]:
+    """Return the skies of the timed groups, with the references at the levels of the targets."""
+    levels, groups, skies = options.levels, options.groups, []
+    if "cases" in groups:
+        skies += cases.further(levels, dask=has_dask())
+    if "real" in groups:
+        skies += cases.real(levels, dask=has_dask())
+    if "solvers" not in groups:
+        levels, solvers = sorted({sky.level for sky in skies} & set(levels)), []
+    return cases.by_level(levels, solvers, options.direct_up_to) + skies
+
+
+def _time(skies: list[cases.Sky], repeats: int, report: dict[str, Any]) -> list[Row]:
+    """Measure the cases on these skies, show them, and add them to the report."""
+    for sky in skies:
+        budget.admit(sky.recipe.outline(), sky.model, "auto", Options(), results=3)
+    rows: list[Row] = []
+    overheads: list[Overheads] = []
+    for sky in skies:
+        Console(stderr=True).print(f"Measuring the {sky.name} sky at level {sky.level}...")
+        measured, overhead = _in_fresh_process(measure_sky, sky, repeats)
+        rows += measured
+        overheads.append(overhead)
+    verdicts = list(targets.judge(rows, overheads))
+    report["rows"] = [asdict(row) | {"floor": targets.floor_of(row, rows)} for row in rows]
+    report["overheads"] = [asdict(overhead) for overhead in overheads]
+    report["targets"] = [{**asdict(verdict), "met": verdict.met} for verdict in verdicts]
+    _show(f"Solves on {thread_count()} threads", (_cells(row, rows) for row in rows))
+    _show("Not in those times", map(_overhead_cells, overheads))
+    _show("Targets", map(_verdict_cells, verdicts))
+    return rows
+
+
+def _module(name: str) -> Any:
+    """Import a group only when it is asked for: those of the page load Panel."""
+    return import_module(f"cmbexplorer.bench.{name}")
 
 
 def _in_fresh_process(function: Callable[..., Value], *arguments: object) -> Value:
@@ -80,28 +112,29 @@ def _in_fresh_process(function: Callable[..., Value], *arguments: object) -> Val
         return pool.submit(function, *arguments).result()
 
 
-def _first_compile(solver: str) -> float:
+def _first_compile(name: str) -> float:
     with TemporaryDirectory() as empty, patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
-        return _in_fresh_process(compile_seconds, solver)
+        return _in_fresh_process(compile_seconds, name)
 
 
 def _cells(row: Row, rows: list[Row]) -> dict[str, object]:
-    baseline, floor = (
-        targets.select(rows, solver=name, level=row.level)[0].seconds for name in cases.REFERENCES
-    )
+    baseline = targets.select(rows, solver="baseline", level=row.level)
     setting = [row.sky, f"φ={row.phi:g}", row.geometry, row.where]
-    solver = row.used if row.used == row.solver else f"{row.solver} ({row.used})"
+    solver = row.used if row.used.startswith(row.solver) else f"{row.solver} ({row.used})"
     return {
         "level": row.level,
         "setting": ", ".join(word for word in setting if word not in ("φ=1", "faces", "threads")),
         "solver": solver + (", NOT CONVERGED" if row.converged is False else ""),
         "median s": row.seconds,
-        "baseline ÷": baseline / row.seconds,
-        "÷ floor": row.seconds / floor,
+        "floor s": targets.floor_of(row, rows),
+        "÷ baseline": row.seconds / baseline[0].seconds if baseline else None,
         "peak GB": row.peak / 1e9,
+        "added GB": row.added / 1e9,
+        "estimate": row.estimate and row.estimate / 1e9,
         "steps": row.iterations,
         "residual": row.residual,
         "true error": row.error,
+        "margin": row.margin,
     }
 
 
@@ -124,17 +157,12 @@ def _verdict_cells(verdict: targets.Verdict) -> dict[str, object]:
     }
 
 
-def _show_figures(title: str, figures: dict[str, float]) -> None:
-    _show(title, ({"what": name, "measured": value} for name, value in figures.items()))
-
-
 def _show(title: str, lines: Iterable[dict[str, object]]) -> None:
-    lines = list(lines)
-    if not lines:
-        return
-    table = Table(*lines[0], title=title, title_justify="left", box=box.SIMPLE_HEAD)
-    for line in lines:
-        cells = ("" if value is None else value for value in line.values())
-        table.add_row(*(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells))
-    # As wide as the table needs: a figure cut to fit the terminal would be lost.
-    Console(width=200).print(table)
+    """Print a table for each run of lines with the same columns."""
+    for columns, alike in groupby(lines, tuple):
+        table = Table(*columns, title=title, title_justify="left", box=box.SIMPLE_HEAD)
+        for line in alike:
+            cells = ("" if value is None else value for value in line.values())
+            table.add_row(*(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells))
+        # As wide as the table needs: a figure cut to fit the terminal would be lost.
+        Console(width=200, markup=False).print(table)

@@ -1,13 +1,12 @@
 """The project's targets for speed and memory, each judged from the rows of one run."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cmbexplorer.bench.cases import FIT_LEVEL
+from cmbexplorer.bench.cases import FIT_LEVEL, LEVEL
 from cmbexplorer.bench.measuring import Overheads, Row
 from cmbexplorer.solvers.registry import SOLVERS
-
-LEVEL = 10
 
 
 @dataclass(frozen=True)
@@ -36,21 +35,72 @@ def select(rows: list[Row], **wanted: object) -> list[Row]:
     ]
 
 
+def floor_of(row: Row, rows: list[Row]) -> float | None:
+    """Return the seconds of a row's bytes at the bandwidth of the largest "floor" that was run."""
+    passes = select(rows, solver="floor", level=None)
+    if not (passes and row.moved):
+        return None
+    largest = max(passes, key=lambda each: each.level)
+    return row.moved * largest.seconds / (largest.moved or math.nan)
+
+
 def judge(rows: list[Row], overheads: list[Overheads]) -> Iterator[Verdict]:
     """Yield a verdict for each target whose cases were run."""
+    yield from _of_the_paper(rows, overheads)
+    yield from _of_real_maps(rows)
+    # Below that, what a solve adds is lost among the interpreter's own pages.
+    if shares := [row.estimate / row.added for row in rows if row.estimate and row.added > 2e8]:
+        yield Verdict("estimate of memory over what was added, least", min(shares), 0.85, True)
+        yield Verdict("estimate of memory over what was added, most", max(shares), 1.5, False)
+    if errors := [row.error for row in rows if row.error is not None and row.used != "baseline"]:
+        yield Verdict("largest error of any source", max(errors), 1e-4, False)
 
-    def ratio(
-        target: str,
-        above: list[Row],
-        below: list[Row],
-        limit: float,
-        at_least: bool = False,
-        field: str = "seconds",
-    ) -> Iterator[Verdict]:
-        if above and below:
-            top, bottom = (max(getattr(row, field) for row in side) for side in (above, below))
-            yield Verdict(target, top / bottom, limit, at_least)
 
+def ratio(
+    target: str,
+    above: list[Row],
+    below: list[Row],
+    limit: float,
+    at_least: bool = False,
+    field: str = "seconds",
+) -> Iterator[Verdict]:
+    """Yield a verdict on the largest values of two sets of rows, unless one is empty."""
+    if above and below:
+        top, bottom = (max(getattr(row, field) for row in side) for side in (above, below))
+        yield Verdict(target, top / bottom, limit, at_least)
+
+
+def _of_real_maps(rows: list[Row]) -> Iterator[Verdict]:
+    baseline = select(rows, solver="baseline")
+    # The rows, the most times the baseline, and the most gigabytes beyond the input.
+    cases: dict[str, tuple[dict[str, object], float | None, float | None]] = {
+        "noise by channel": ({"sky": "channels", "phi": 1e4}, 1, 4),
+        "masked sphere": ({"sky": "mask", "phi": None, "geometry": "sphere"}, 1, None),
+        "clean": ({"sky": "channels", "solver": "clean"}, 5, 6),
+        "std of clean": ({"sky": "channels", "solver": "std"}, None, None),
+        "std under a mask": ({"sky": "mask", "solver": "std"}, None, None),
+    }
+    for name, (wanted, times, gigabytes) in cases.items():
+        ours = select(rows, **wanted)
+        for row in ours:
+            if times:
+                yield from ratio(f"{name}: times the baseline", ours, baseline, times)
+            if gigabytes:
+                yield Verdict(f"{name}: GB beyond the input", row.added / 1e9, gigabytes, False)
+            if row.solves is not None and row.stated is not None:
+                yield Verdict(f"{name}: time in solves", row.solves, 5, False)
+                # 99% of a normal distribution lies within 2.58 of its standard deviations.
+                yield Verdict(
+                    f"{name}: stated error in 99% of pixels", 2.58 * row.stated, 0.05, False
+                )
+        smaller = select(rows, **wanted, level=LEVEL - 2)
+        yield from ratio(f"{name}: time, level 10 over level 8", ours, smaller, 20)
+    clean = {"sky": "channels", "solver": "clean", "level": LEVEL - 1}
+    pair = select(rows, **clean, where="dask"), select(rows, **clean)
+    yield from ratio("clean at level 9: Dask over threads, sky sent", *pair, 1.5, field="first")
+
+
+def _of_the_paper(rows: list[Row], overheads: list[Overheads]) -> Iterator[Verdict]:
     baseline, floor = select(rows, solver="baseline"), select(rows, solver="floor")
     for solver, limit in (("auto", 20), ("lanczos-sylvester", 3), ("cg", 2)):
         ours = select(rows, solver=solver)
@@ -85,5 +135,3 @@ def judge(rows: list[Row], overheads: list[Overheads]) -> Iterator[Verdict]:
             making = [o.loading_peak for o in overheads if (o.sky, o.level) == ("paper", level)]
             peak = max(ours[0].peak, *making) / 1e9
             yield Verdict(f"auto at level {level}: peak GB of the process", peak, gigabytes, False)
-    if errors := [row.error for row in rows if row.error is not None and row.used != "baseline"]:
-        yield Verdict("largest error of any source", max(errors), 1e-4, False)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cmbexplorer as cx
-from cmbexplorer.bench import measuring, references, targets
+from cmbexplorer.bench import measuring, probes, references, suite, targets
 from cmbexplorer.bench.measuring import Overheads, Row
 from cmbexplorer.cli import main
 from cmbexplorer.inference.problem import build_system
@@ -15,6 +15,7 @@ from cmbexplorer.sphere import healpix
 from tests.reference import direct_solve
 
 
+@pytest.mark.slow
 def test_the_command_reports_every_solver_beside_the_references(tmp_path, capsys):
     assert main(["bench", "--levels=2", "--repeats=2", f"--json={tmp_path / 'out.json'}"]) == 0
     report, table = json.loads((tmp_path / "out.json").read_text()), capsys.readouterr().out
@@ -25,6 +26,30 @@ def test_the_command_reports_every_solver_beside_the_references(tmp_path, capsys
         assert (rows[name]["converged"], rows[name]["runs"]) == (True, 2)
         assert 0 < rows[name]["error"] < 1e-4
     assert [verdict["met"] for verdict in report["targets"]] == [True]
+
+
+def test_a_group_can_be_chosen_and_each_real_case_has_its_floor(tmp_path, monkeypatch):
+    monkeypatch.setattr(suite, "_in_fresh_process", lambda function, *args: function(*args))
+    monkeypatch.setattr(suite, "has_dask", lambda: False)
+    assert main(["bench", "real", "--levels=3", "--repeats=1", f"--json={tmp_path / 'o'}"]) == 0
+    rows = json.loads((tmp_path / "o").read_text())["rows"]
+    assert [(row["sky"], row["solver"]) for row in rows] == [
+        *(("paper", name) for name in ("baseline", "floor")),
+        *(("channels", name) for name in ("auto", "clean", "std", "needlet ILC")),
+        *(("mask", name) for name in ("auto", "auto", "std")),
+    ]
+    assert all(row["floor"] > 0 for row in rows)
+    assert all(row["converged"] and row["error"] < 1e-4 for row in rows if row["iterations"])
+    assert [row["used"] for row in rows if row["solves"]] == ["std of clean", "std"]
+
+
+def test_the_smaller_groups_measure_real_work(monkeypatch):
+    monkeypatch.setattr(probes, "MOMENTS", [0])
+    (loaded,) = probes.loading(2)
+    assert loaded["sky GB"] == pytest.approx(2 * 9 * 8 * 12 * 4**2 / 1e9)
+    assert [line["solver"] for line in probes.cancel(6, ["cg"])] == ["cg", "cg"]
+    line = next(probes.learning(2))
+    assert 0 < line["kappa_d miss"] < 5 * line["kappa_d error"]
 
 
 @pytest.mark.parametrize("hits", ["uniform", "scan"])
@@ -55,7 +80,32 @@ def test_a_missed_target_is_called_missed():
     }
 
 
-@pytest.mark.parametrize("option", ["--levels=12", "--levels=a", "--repeats=0", "--json=no/such"])
+def test_the_real_cases_are_held_to_the_baseline_and_to_level_8():
+    def row(sky, level, solver, seconds, phi=1.0, where="threads", **more):
+        case = solver, phi, "faces", where, solver
+        return Row(sky, level, *case, seconds, 1, seconds, 9e9, more.pop("added", 0), **more)
+
+    rows = [
+        row("paper", 10, "baseline", 10.0),
+        row("channels", 8, "auto", 0.5, 1e4),
+        row("channels", 10, "auto", 11.0, 1e4, added=3e9),
+        row("channels", 9, "clean", 4.0),
+        row("channels", 9, "clean", 5.0, where="dask"),
+        row("mask", 10, "std", 30.0, solves=6.0, stated=0.01),
+    ]
+    assert [(v.target, round(v.measured, 2), v.met) for v in targets.judge(rows, [])] == [
+        ("noise by channel: times the baseline", 1.1, False),
+        ("noise by channel: GB beyond the input", 3, True),
+        ("noise by channel: time, level 10 over level 8", 22, False),
+        ("std under a mask: time in solves", 6, False),
+        ("std under a mask: stated error in 99% of pixels", 0.03, True),
+        ("clean at level 9: Dask over threads, sky sent", 1.25, True),
+    ]
+
+
+@pytest.mark.parametrize(
+    "option", ["--levels=12", "--levels=a", "--repeats=0", "--json=no/such", "reel", "scores"]
+)
 def test_bad_options_are_named(option, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["bench", option])

@@ -1,0 +1,14 @@
+"""What ``cmbexplorer bench`` can be asked to measure."""
+
+GROUPS = {
+    "solvers": "each solver by level, in the paper's setting (the default)",
+    "cases": "phi, scan hits, masks, the sphere, Dask and fitting, at the highest level up to 10",
+    "real": "noise by channel, a masked sphere, clean, std and the needlet ILC, and their growth",
+    "compile": "the first compile of each solver, of a masked solve and of clean",
+    "page": "the page's repaint and first maps (needs Playwright)",
+    "classroom": "30 and 100 pages on one server",
+    "scores": "the errors of each method on the skies in --data",
+    "learning": "how near a fit comes to the true indices",
+    "cancel": "how soon each solver stops, at the highest level",
+    "loading": "reading nine files of Planck's layout, at the highest level (12 GB of disk at 10)",
+}
