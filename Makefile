@@ -27,7 +27,7 @@ lint: setup
 	$(BIN)/mypy
 
 kernels: setup  ## compile once what both of the tests' processes would
-	$(BIN)/python scripts/compile_kernels.py
+	$(BIN)/python -m cmbexplorer.runs.warming
 
 chromium: setup
 	$(BIN)/python scripts/install_chromium.py

@@ -32,11 +32,11 @@ def _prepare(arguments: Namespace) -> Callable[[], None]:
     if options.sky is not None:
         Loaded(options.sky, stokes=options.stokes).outline()
     host = service.configure(options)
+    host.warm_up()
     if options.cluster is not None:
         host.cluster(options.cluster).connect()  # in the background, to be ready for a page
 
     from cmbexplorer.ui.explorer import Explorer
     from cmbexplorer.ui.hosting.server import serve
 
-    host.warm_up()
     return partial(serve, Explorer, options.address, arguments.port, show=not arguments.no_browser)

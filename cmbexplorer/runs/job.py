@@ -11,6 +11,7 @@ from time import perf_counter
 from typing import Generic, TypeVar, cast
 
 from cmbexplorer import checks
+from cmbexplorer.compiled import on_compile
 from cmbexplorer.progress import Monitor, Progress, Stage
 from cmbexplorer.runs.memory import MemorySample
 from cmbexplorer.runs.tracking import Summary, Tracker
@@ -174,8 +175,10 @@ class Job(Generic[Value]):
             if self._state != "queued":
                 return
             self._state, self._place, self._started = "running", 0, perf_counter()
+        monitor = Monitor(self.record, self.cancelled)
         try:
-            self._value = work(Monitor(self.record, self.cancelled))
+            with on_compile(monitor.compiling):
+                self._value = work(monitor)
         except BaseException as error:
             self._error = _without_frames(error)
 

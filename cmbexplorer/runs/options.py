@@ -113,6 +113,3 @@ def read_options(**options: str | None) -> Options:
             except ValueError as error:
                 raise ValueError(f"{origin}: {error}") from None
     return Options(**values, address=options.get("address") or Options.address)
-
-
-Settings = Options

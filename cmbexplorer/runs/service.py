@@ -13,7 +13,7 @@ from cmbexplorer.inference import separation
 from cmbexplorer.inference.adaptive import learning
 from cmbexplorer.inference.result import Result
 from cmbexplorer.progress import UNWATCHED, Monitor
-from cmbexplorer.runs import budget
+from cmbexplorer.runs import budget, warming
 from cmbexplorer.runs.cache import Cache
 from cmbexplorer.runs.dask import remote
 from cmbexplorer.runs.dask.cluster import Cluster, Worker, has_dask
@@ -36,10 +36,11 @@ class Service:
     """The limits, the queue, the skies, their learned models and the clusters of one process."""
 
     def __init__(self, options: Options) -> None:
-        self.options = self.settings = options
+        self.options = options
         self.memory_limit = budget.memory_limit(options)
         self.skies = self.sky_cache(SHARED_SKIES)
         self.models: Cache[AdaptiveModel] = Cache("Learning the spectra", LEARNED_MODELS)
+        self.results: Cache[Result] = Cache("Solving", 0)  # finds only those that a page holds
         self.queue = Queue(self.memory_limit, self.skies.clear)
         self._lock = threading.Lock()
         self._clusters: dict[object, Cluster] = {}
@@ -53,7 +54,8 @@ class Service:
         return Cache("Waiting for the sky", count, CACHE_SHARE * self.memory_limit)
 
     def warm_up(self) -> None:
-        """Start to compile what the first real sky needs, or to load it from disk."""
+        """Start to compile what the first real sky needs, unless that has begun."""
+        warming.begin()
 
     def clusters(self) -> list[str]:
         """Return the clusters that a visitor may choose: "local", and the owner's address."""
@@ -72,9 +74,9 @@ class Service:
             driver.solve if cluster is None else partial(remote.solve, self.cluster(cluster), obs)
         )
 
-    def workers(self, target: object = None) -> list[Worker]:
+    def workers(self, target: object) -> list[Worker]:
         """Return the workers of a cluster as last seen: none until it is used."""
-        cluster = self._clusters.get(target or self.options.cluster)
+        cluster = self._clusters.get(target)
         return cluster.workers() if cluster else []
 
     def close(self) -> None:
@@ -98,7 +100,7 @@ class Page:
         self._lock = threading.Lock()
         self._lanes: dict[str, Job[Any]] = {}
         self._skies = service.sky_cache(2)
-        self._latest: Callable[[], Result | None] = lambda: None  # for as long as it is in use
+        self._latest: weakref.ref[Result] | None = None
         self._closed = False
 
     def separate(
@@ -111,7 +113,6 @@ class Page:
         *,
         watch: bool = False,
         cluster: object = None,
-        on_cluster: bool = False,
         lane: str = "solve",
         on_change: Callable[[Job[Result]], object] | None = None,
     ) -> Job[Result]:
@@ -126,7 +127,7 @@ class Page:
         cluster
             None for threads, one of `Service.clusters`, or a Client.
         """
-        cluster = None if watch else self.service.options.cluster if on_cluster else cluster
+        cluster = None if watch else cluster
         admit = partial(
             budget.admit, solver=solver, options=self.service.options, watch=watch, cluster=cluster
         )
@@ -141,10 +142,13 @@ class Page:
             method = separation.plan(obs, chosen, solver, rtol, maxiter)
             monitor.stage("Solving")
             executor = driver.solve_in_lockstep if watch else self.service.executor(obs, cluster)
-            # A solver that was named, limited or watched is there to show its whole course.
-            plain = (solver, maxiter, watch, cluster) == ("auto", None, False, None)
-            guess = _first_guess(self._latest(), obs, chosen) if plain else None
-            result = separation.run(obs, chosen, method, monitor, executor, guess=guess)
+            solve = partial(separation.run, obs, chosen, method, monitor, executor)
+            if (solver, maxiter, watch, cluster) != ("auto", None, False, None):
+                result = solve()  # someone wants to see this solver's whole course
+            elif self._latest is None:  # a class opens many pages on the same problem
+                result = self.service.results.get((weakref.ref(obs), chosen, rtol), solve, monitor)
+            else:
+                result = solve(guess=_first_guess(self._latest(), obs, chosen))
             self._latest = weakref.ref(result)
             return result
 

@@ -84,6 +84,14 @@ def test_a_sky_is_learned_once_for_every_page_and_slider(host, monkeypatch):
     assert_same(plain, cx.separate(plain.obs, plain.model))
 
 
+def test_pages_that_open_on_one_problem_share_its_first_solve(host):
+    pages, sky = [host.open_page() for _ in range(3)], Simulated(level=2)
+    first, second = (job.result(60) for job in [page.separate(sky, MODEL) for page in pages[:2]])
+    assert first is second
+    assert pages[0].separate(sky, MODEL).result(60) is not first
+    assert pages[2].separate(sky, MODEL, rtol=1e-3).result(60).rtol == 1e-3
+
+
 def test_the_last_answer_is_the_first_guess_only_when_a_number_has_moved(host):
     page, obs = host.open_page(), cx.simulate(4, hits="scan")
     first, moved = (cx.Model(phi=phi) for phi in (1e5, 1.001e5))

@@ -14,6 +14,7 @@ import tempfile
 import threading
 from typing import Any
 
+from cmbexplorer.runs.processes import start_module
 from cmbexplorer.threads import thread_count
 
 LOOPBACK = "127.0.0.1"
@@ -57,14 +58,7 @@ class LocalCluster:
 
 
 def _start(*arguments: str) -> "subprocess.Popen[str]":
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__, *arguments],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
-        start_new_session=True,  # Ctrl-C is for the parent, which may carry on
-    )
+    return start_module(__name__, *arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
 
 def _stop(process: "subprocess.Popen[str]") -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cmbexplorer._version import __version__
-from cmbexplorer.progress import Monitor, Progress
+from cmbexplorer.progress import Monitor, Progress, Stage
 from cmbexplorer.runs.dask.cluster import Cluster, ClusterError, Worker
 from cmbexplorer.runs.dask.watch import Lost, Watch, WorkersChanged
 from cmbexplorer.runs.memory import MemorySample
@@ -124,6 +124,8 @@ class _Run:
             if report["part"] not in self.outcomes:
                 self.places[report["part"]] = report["address"]
                 self.watch.monitor.emit(MemorySample(report["process"], report["memory"]))
+                if "stage" in report:
+                    self.watch.monitor.emit(Stage(report["stage"]))
                 for event in report["events"]:
                     self.watch.monitor.emit(Progress(*event))
 

@@ -8,7 +8,7 @@ import numpy as np
 from distributed import get_worker
 
 from cmbexplorer._version import __version__
-from cmbexplorer.progress import Monitor, Progress
+from cmbexplorer.progress import Monitor, Progress, Stage
 from cmbexplorer.runs import memory
 from cmbexplorer.runs.dask.cluster import TOPIC
 from cmbexplorer.runs.tracking import is_landmark
@@ -49,6 +49,8 @@ def solve(
 
     def emit(event: object) -> None:
         nonlocal sent, due
+        if isinstance(event, Stage):
+            worker.log_event(TOPIC, report([]) | {"stage": event.name})
         if not isinstance(event, Progress):
             return
         if kept := is_landmark(event):

@@ -1,0 +1,41 @@
+import subprocess
+import sys
+
+import pytest
+
+from cmbexplorer.runs import warming
+from tests.runs.support import wait_for
+
+FIRST_SOLVES = """
+import cmbexplorer as cx
+from numba.core.event import install_recorder
+from cmbexplorer.runs import warming
+
+warming.compile_kernels()
+with install_recorder("numba:compiler_lock") as loads:
+    cx.clean(cx.simulate(5, sky="realistic", hits="scan"))
+    cx.separate(cx.simulate(5).masked(20))
+print(len(loads.buffer))
+"""
+
+
+@pytest.mark.slow
+def test_a_real_sky_needs_no_kernel_beyond_those_of_the_warm_up():
+    done = subprocess.run([sys.executable, "-c", FIRST_SOLVES], capture_output=True, text=True)
+    assert done.stdout == "0\n", done.stderr
+
+
+def test_the_warm_up_starts_once_and_is_waited_for(host, monkeypatch):
+    started = []
+
+    def start(name, **streams):
+        started.append((name, subprocess.Popen([sys.executable, "-c", ""], **streams)))
+        return started[-1][1]
+
+    monkeypatch.setattr(warming, "start_module", start)
+    warming.begin.cache_clear()
+    host.warm_up()
+    host.warm_up()
+    ((name, process),) = started
+    assert name == "cmbexplorer.runs.warming"
+    wait_for(lambda: process.returncode == 0)
