@@ -225,7 +225,9 @@ def test_a_saved_figure_is_full_size_whatever_is_open(app):
 def test_six_polarised_maps_on_a_phone_and_a_projector(app):
     page = app.page
     app.set(model="adaptive", stokes="IQU", sources=tuple(SOURCES), level=3)
-    change(app, page.get_by_label("Directions").check)
+    plain = app.pictures()
+    page.get_by_label("Directions").check()
+    app.until(lambda: np.not_equal(app.pictures(), plain).tolist() == [True] * 3 + [False] * 3)
     for size in ((1920, 1080), (1280, 720), (390, 844)):
         app.resize(*size)
         app.until(lambda: 0.2 < window(app)["width"] / size[0] < 0.5)  # noqa: B023
