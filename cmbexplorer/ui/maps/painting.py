@@ -12,7 +12,7 @@ from cmbexplorer.ui.maps import colours, directions
 from cmbexplorer.ui.maps.colours import Scale
 from cmbexplorer.ui.maps.sheet import Sheet
 
-SURVEYED = 50_000  # about how many pixels of a map decide its colour range and its rms
+RANGED, COUNTED = 13_000, 50_000  # about how many pixels decide a colour range, and an rms error
 HATCH_SPACING = 7  # picture pixels
 
 Scales = dict[tuple[str, str], Scale]  # by sheet key and stretch
@@ -95,7 +95,7 @@ def _shades(sheet: Sheet, scale: Scale, window: Window) -> np.ndarray:
     index = projection.pixel_index(window, sheet.side)
     if sheet.faces.size < index.size and not projection.is_averaged(window, sheet.side):
         # The sky has the fewer pixels to colour. The index of what is off it is −1.
-        shades = np.append(scale.shades(sheet.whole()), np.uint8(colours.OFF_SKY)).take(index)
+        shades = np.append(scale.shades(sheet.every()), np.uint8(colours.OFF_SKY)).take(index)
     else:
         shades = scale.shades(sheet.picture(window))
         shades[index < 0] = colours.OFF_SKY
@@ -106,13 +106,12 @@ def _shades(sheet: Sheet, scale: Scale, window: Window) -> np.ndarray:
 
 def _fit(sheet: Sheet, stretch: str) -> Scale:
     ranged = sheet if sheet.ranged_by is None else replace(sheet, faces=sheet.ranged_by)
-    values = [each.at(_survey(each)) for each in (ranged, sheet.other) if each]
+    values = [each.every(_step(each, RANGED)) for each in (ranged, sheet.other) if each]
     return colours.fit_scale(np.hstack(values), sheet.palette, stretch, sheet.usual)
 
 
-def _survey(sheet: Sheet) -> np.ndarray:
-    pixels = sheet.faces.size
-    return np.arange(0, pixels, pixels // SURVEYED | 1)  # an odd step favours no column
+def _step(sheet: Sheet, count: int) -> int:
+    return sheet.faces.size // count | 1  # an odd step favours no column
 
 
 def _hatching(used: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -126,17 +125,17 @@ def _remark(sheet: Sheet) -> str:
     if sheet.truth is None and sheet.minus is None:
         return sheet.remark
     sizes = " | ".join(_rms_error(each) for each in (sheet.other, sheet) if each)
-    relation = "" if len(_survey(sheet)) == sheet.faces.size else "≈ "
+    relation = "" if _step(sheet, COUNTED) == 1 else "≈ "
     return f"{'' if sheet.used is None else 'unmasked '}rms error {relation}{sizes}"
 
 
 def _rms_error(sheet: Sheet) -> str:
-    survey = _survey(sheet)
-    errors = (sheet if sheet.truth is None else replace(sheet, minus=sheet.truth)).at(survey)
-    errors = errors[np.isfinite(errors) & (sheet.used is None or sheet.used.take(survey) > 0)]
-    if not errors.size or (sheet.truth is None and sheet.minus is None):
+    truth = sheet.minus if sheet.truth is None else sheet.truth
+    errors = replace(sheet, minus=truth, blank=True).every(_step(sheet, COUNTED))
+    squares = np.square(errors[np.isfinite(errors)])
+    if truth is None or not squares.size:
         return "unknown"
-    return _quantity(sheet, float(np.sqrt(np.mean(errors**2))), 2)
+    return _quantity(sheet, float(np.sqrt(squares.mean())), 2)
 
 
 def _unit(sheet: Sheet, size: float) -> tuple[float, str]:

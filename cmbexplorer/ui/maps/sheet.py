@@ -70,9 +70,9 @@ class Sheet:
         """Return the map at indices into its flattened faces."""
         return self._values(lambda faces: faces.take(index))
 
-    def whole(self) -> np.ndarray:
-        """Return the map's flattened faces."""
-        return self._values(np.ravel)
+    def every(self, step: int = 1) -> np.ndarray:
+        """Return every so many values of the map's flattened faces."""
+        return self._values(lambda faces: faces.ravel()[::step])
 
     def picture(self, window: Window) -> np.ndarray:
         """Return the mean under each pixel of a window. Off the sky its values mean nothing."""

@@ -239,9 +239,9 @@ def test_a_wipe_compares_two_models_at_one_frequency():
         sheets = [layers.sheets_of("estimate", result) for result in (ours, theirs)]
         dust = wipe.paired(sheets[0], ours.model, sheets[1], theirs.model)[2]
         assert dust.unit == dust.other.unit == "_RJ at 353 GHz"
-        shown = (dust if ours is paper else dust.other).whole().reshape(12, 4, 4)
+        shown = (dust if ours is paper else dust.other).every().reshape(12, 4, 4)
         np.testing.assert_allclose(from_faces(shown), to_antenna * paper.emission("dust", 353))
-        shown = (dust.other if ours is paper else dust).whole()
+        shown = (dust.other if ours is paper else dust).every()
         np.testing.assert_array_equal(shown, adaptive.faces[2].ravel())
 
 
