@@ -16,8 +16,6 @@ function knowTheServersModels({ model: { document } }) {
   document._new_models.clear();
 }
 
-function markAsKnown() {}
-
 // Bokeh asks CSS for every colour and width, each time it measures or paints. Deep in shadow DOMs
 // that takes most of a redraw, and our figures set none there. Other documents are left as they are.
 function skipStyleLookups({ model }) {

@@ -4,6 +4,7 @@ from contextlib import nullcontext
 from typing import Any
 
 import panel as pn
+from bokeh.document import Document
 from panel.custom import JSComponent
 from panel.reactive import Syncable
 
@@ -22,6 +23,10 @@ class Component(JSComponent):
 
     def receive(self, message: Any) -> None:
         """Act on the script's ``model.send_msg``. All that follows goes back in one message."""
+
+    def _get_properties(self, doc: Document | None) -> dict[str, Any]:
+        # A script that counts as bundled spares the browser a pass of a TypeScript parser.
+        return super()._get_properties(doc) | {"bundle": type(self).__name__}
 
     def _handle_msg(self, data: Any) -> None:
         is_served = pn.state.curdoc and pn.state.curdoc.session_context

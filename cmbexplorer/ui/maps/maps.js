@@ -98,8 +98,8 @@ export function render({ model, el, view: own }) {
     size = arrange(maps.length || 4, room, model.globe ? 1 : 2, maps.some(({ remark }) => remark));
     const swatch = maps.some(({ negative }) => negative) ? 30 : 0;
     const bar = size.small ? size.width - swatch : size.width / 2;
-    grid.style.cssText = `grid-template-columns: repeat(${size.columns}, ${size.width}px); gap: 4px ${GAP}px;
-      font-size: ${size.font}px; --height: ${size.height}px; --bar: ${bar}px`;
+    grid.style.cssText = `width: ${size.columns * (size.width + GAP) - GAP}px; gap: 4px ${GAP}px;
+      font-size: ${size.font}px; --width: ${size.width}px; --height: ${size.height}px; --bar: ${bar}px`;
     grid.className = `grid ${size.small ? "small" : ""} ${size.remarks ? "" : "terse"}`;
     maps.forEach((map, i) => labelTile(tiles[i], map, model.picture, bar, size.font));
     showValues("", []);
@@ -126,6 +126,7 @@ export function render({ model, el, view: own }) {
         }
       }
       outline(context, 1.7 * pen, "#fff", "#000");
+      if (tile.images.length === 1) continue;
       tile.wipe.style.left = `${100 * wipe}%`;
       tile.wipe.ariaValueNow = Math.round(100 * wipe);
     }
@@ -308,10 +309,7 @@ export function render({ model, el, view: own }) {
       tiles.push(tile);
       grid.append(tile.figure);
     }
-    maps.forEach((map, i) => {
-      tiles[i].images = imagesOf(map, shown, tiles[i].images);
-      fillBar(tiles[i].bar, map.palette);
-    });
+    maps.forEach((map, i) => (tiles[i].images = imagesOf(map, shown, tiles[i].images)));
     showWaiting();
     showCautions(model.stale && root.classList.contains("stale"));
     if (hovered) values.want();

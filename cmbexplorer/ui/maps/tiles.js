@@ -7,7 +7,6 @@ const ICONS = {
   shrink: "M1 1h4v4H1zM7 1h4v4H7zM1 7h4v4H1zM7 7h4v4H7z",
   screen: "M1 4V1h3M8 1h3v3M11 8v3H8M4 11H1V8",
 };
-const ruler = document.createElement("canvas").getContext("2d");
 
 // Returns a canvas's context. Its memory is kept unless the size changes.
 function sized(canvas, width, height) {
@@ -18,7 +17,8 @@ function sized(canvas, width, height) {
 // Puts bytes on a canvas, through a palette of 256 RGBA colours.
 function fill(canvas, bytes, palette, width, height) {
   const [shades, colours] = [new Uint8Array(bytes), new Uint32Array(palette)];
-  const image = new ImageData(width, height);
+  if (canvas.image?.width !== width || canvas.image.height !== height) canvas.image = new ImageData(width, height);
+  const { image } = canvas;
   const pixels = new Uint32Array(image.data.buffer);
   for (let i = 0; i < pixels.length; i++) pixels[i] = colours[shades[i]];
   sized(canvas, width, height).putImageData(image, 0, 0);
@@ -58,7 +58,7 @@ function drawSky(context, images, shown, { at, pen, wipe, labels }) {
       context.moveTo(...at(x - right, y - up));
       context.lineTo(...at(x + right, y + up));
     }
-    outline(context, 0.9 * pen, "#111", "#fffa");
+    if (sticks.length) outline(context, 0.9 * pen, "#111", "#fffa");
     context.restore();
   });
   // A smooth rim, in place of the picture's steps.
@@ -68,6 +68,7 @@ function drawSky(context, images, shown, { at, pen, wipe, labels }) {
   context.ellipse(...at(0, 0), (shown.globe ? 1 : 2) * unit, unit, 0, 0, 2 * Math.PI);
   context.stroke();
   context.restore();
+  if (!labels.length) return; // setting a font makes the browser work out the page's styles
   Object.assign(context, { font: `${11 * pen}px system-ui, sans-serif`, lineJoin: "round" });
   Object.assign(context, { strokeStyle: "#000b", fillStyle: "#fff", lineWidth: 3 * pen });
   for (const [x, y, text] of labels) {
@@ -85,8 +86,7 @@ function outline(context, width, inner, outer) {
 
 // Returns the inner ticks that have room on a bar whose end labels lie inside its ends. Zero goes first.
 function ticksWithRoom(ticks, length, fontSize) {
-  ruler.font = `${fontSize}px system-ui, sans-serif`;
-  const wide = (text) => ruler.measureText(text).width + fontSize;
+  const wide = (text) => (0.65 * text.length + 1) * fontSize; // no digit is wider, in any usual font
   const taken = [[0, wide(ticks[0][1])], [length - wide(ticks.at(-1)[1]), length]];
   const inner = ticks.slice(1, -1).toSorted(([, a], [, b]) => (b === "0") - (a === "0"));
   return inner.filter(([at, text]) => {
@@ -96,6 +96,7 @@ function ticksWithRoom(ticks, length, fontSize) {
 }
 
 function dressButton(button, icon, name) {
+  if (button.title === name) return;
   button.innerHTML = `<svg viewBox="0 0 12 12" aria-hidden="true"><path d="${ICONS[icon]}"/></svg>`;
   button.ariaLabel = button.title = name;
 }
@@ -130,10 +131,11 @@ function makeTile() {
 
 // Shows all of a map but its sky.
 function labelTile(tile, map, { maps, among, sides }, barLength, fontSize) {
-  const wanted = JSON.stringify([map.title, map.unit, map.ticks, map.typed, map.negative]);
+  const wanted = JSON.stringify([map.key, map.title, map.unit, map.ticks, map.typed, map.negative]);
   const signature = `${wanted} ${[maps.length, among, sides, !map.other, barLength, fontSize]}`;
   if (signature === tile.signature) return;
   tile.signature = signature;
+  fillBar(tile.bar, map.palette);
   tile.title.textContent = tile.title.title = map.title;
   tile.sky.ariaLabel = `Map: ${map.title}`;
   const [unit, index, rest] = unitParts(map.unit);

@@ -76,9 +76,15 @@ export function render({ model, el }) {
   };
 
   // What a narrow bar has no room for goes into the menu.
-  const resizes = new ResizeObserver(() => {
-    const home = bar.clientWidth < 560 ? menu : wide;
+  let width = Infinity;
+  function makeRoom() {
+    const [plain, polarised] = width < 900 ? [560, 700] : [900, 1220]; // with lists, or with buttons
+    const home = width < (polarisation.hidden ? plain : polarised) ? menu : wide;
     if (roving.parentNode !== home) home.prepend(roving);
+  }
+  const resizes = new ResizeObserver(([{ contentRect }]) => {
+    width = contentRect.width;
+    makeRoom();
   });
   resizes.observe(bar);
   model.on("remove", () => resizes.disconnect());
@@ -87,6 +93,7 @@ export function render({ model, el }) {
     for (const update of updates) update();
     draw.hidden = model.chosen.layer !== "sample";
     polarisation.hidden = !model.offered.stokes.some((letter) => letter !== "I");
+    makeRoom();
   }
   model.on(["chosen", "offered"], show);
   show();
