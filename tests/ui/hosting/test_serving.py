@@ -7,6 +7,7 @@ import socket
 import struct
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from urllib.parse import urlencode
 
@@ -19,6 +20,12 @@ from cmbexplorer.bench import classroom
 from cmbexplorer.bench.browser import server_process
 from cmbexplorer.ui.maps import layers, painting
 from tests.ui.support import ENDLESS, PATIENCE
+
+
+def run(coroutine):
+    """Run on a thread of its own, since Playwright may hold this one's event loop."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(asyncio.run, asyncio.wait_for(coroutine, PATIENCE)).result()
 
 
 def test_changes_reach_the_browser_in_the_order_made(app):
@@ -70,9 +77,9 @@ def test_pages_that_open_together_get_their_own_maps(server):
         return shades
 
     async def teach():
-        return await asyncio.wait_for(asyncio.gather(*map(visit, range(3))), PATIENCE)
+        return await asyncio.gather(*map(visit, range(3)))
 
-    for seed, shades in enumerate(asyncio.run(teach())):
+    for seed, shades in enumerate(run(teach())):
         result = cx.separate(cx.simulate(3, seed=seed), cx.Model(kappa_s=-3 + seed / 10))
         picture, _ = painting.paint(layers.sheets_of("estimate", result), classroom.WINDOW)
         assert shades == tuple(each["shades"] for each in picture["maps"])
@@ -101,7 +108,7 @@ def test_a_page_that_vanishes_during_a_solve_stops_it_and_logs_nothing(server, c
         while not state.closed:
             await asyncio.sleep(0.02)
 
-    asyncio.run(asyncio.wait_for(visit(), PATIENCE))
+    run(visit())
     gc.collect()  # which is when a failed write would be reported
     assert [record.getMessage() for record in caplog.records if record.levelno > logging.INFO] == []
 
