@@ -12,7 +12,7 @@ from panel.viewable import Viewer
 from cmbexplorer.checks import in_notebook
 from cmbexplorer.inference.result import Result
 from cmbexplorer.runs.recipes import Given
-from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sky.observation import Observation, checked
 from cmbexplorer.ui import layout
 from cmbexplorer.ui.hosting import connection, notebook
 from cmbexplorer.ui.maps.canvas import Maps
@@ -39,11 +39,7 @@ class Explorer(Viewer):
     def __init__(
         self, obs: Observation | None = None, *, cluster: Any = None, **settings: Any
     ) -> None:
-        if obs is not None and not isinstance(obs, Observation):
-            raise ValueError(
-                f"obs must be an Observation, not {type(obs).__name__}: "
-                "make one with cmbexplorer.load, simulate or Observation."
-            )
+        obs = None if obs is None else checked(obs)
         super().__init__()
         self.state = state = State(cluster)
         try:

@@ -58,14 +58,16 @@ class TabBar(Component):
 
     titles = param.List([title for title, tab in tabs.TABS.items() if not tab.aside])
     tab = param.String()
+    focused = param.Boolean()
 
     _esm = style.script("tabs.js")
     _stylesheets = style.sheets("tabs.css")
 
     def __init__(self, state: State) -> None:
-        super().__init__(tab=state.tab, css_classes=["tabs"], margin=0)
+        super().__init__(css_classes=["tabs"], margin=0)
         self._state = state
-        state.param.watch(lambda event: self.param.update(tab=event.new), "tab")
+        state.param.watch(self._show, ["tab", "focus"])
+        self._show()
 
     def receive(self, message: Any) -> None:
         """Open or close a view, or give the open one the page."""
@@ -73,6 +75,9 @@ class TabBar(Component):
             tabs.toggle(self._state, message["toggle"])
         else:
             self._state.focus = ("view",)
+
+    def _show(self, *_: object) -> None:
+        self.param.update(tab=self._state.tab, focused=bool(self._state.focus))
 
 
 def _place(state: State, name: str) -> Viewable:

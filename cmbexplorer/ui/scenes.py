@@ -40,6 +40,7 @@ SCENES = {
         "Lanczos-Sylvester method.",
         {
             "settings": {"level": 6, "phi": 1e4},
+            "focus": ["view", "phi", "level"],
             "tab": "Race",
             "view": {"solvers": ["cg", "lanczos-sylvester"]},
             "start": True,
@@ -62,6 +63,7 @@ SCENES = {
                 "level": 6,
             },
             "display": {"stokes": "B"},
+            "focus": ["view", "model", "kappa_d", "r"],
             "tab": "Spectra",
             "view": {"source": "cmb", "kind": "BB", "galactic_cut": 20},
         },

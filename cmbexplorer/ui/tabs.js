@@ -13,10 +13,11 @@ export function render({ model, el }) {
 
   function show() {
     buttons.forEach((each) => (each.ariaExpanded = each.textContent === model.tab));
-    enlarge.hidden = close.hidden = !model.tab;
+    enlarge.hidden = !model.tab || model.focused;
+    close.hidden = !model.tab;
     hint.hidden = Boolean(model.tab);
   }
 
-  model.on("tab", show);
+  model.on(["tab", "focused"], show);
   show();
 }

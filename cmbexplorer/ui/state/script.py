@@ -29,8 +29,7 @@ def python_script(snapshot: dict[str, Any]) -> str:
 
 
 def _separating(settings: Settings) -> list[str]:
-    method = "solver", "rtol", "maxiter"
-    options = ", ".join(f"{name}={getattr(settings, name)!r}" for name in method)
+    options = f"solver={settings.solver!r}, rtol={settings.rtol!r}, maxiter={settings.maxiter!r}"
     separate, model = f"result = cx.separate(obs, model, {options})", dict(vars(settings.model))
     if settings.kind == "paper":
         if model["sources"] == Model().sources:
@@ -43,9 +42,7 @@ def _separating(settings: Settings) -> list[str]:
     if held:
         changed = _call("model = learned.changed", dict(sorted(held.items())))
         return ["learned = cx.clean(obs).model", changed, separate]
-    if all(getattr(settings, name) == Settings.param[name].default for name in method):
-        return ["result = cx.clean(obs)"]
-    return ["model = cx.clean(obs).model", separate]
+    return [f"result = cx.clean(obs, {options})"]
 
 
 class _Code(str):

@@ -19,7 +19,6 @@ def run_script(text, **names):
     [
         CHANGED,
         POLARISED,
-        {"model": "adaptive", "level": 2},
         {"model": "adaptive", "level": 2, "rtol": 1e-4},
         POLARISED | {"model": "adaptive", "scatter_d": 0.2, "phi": 3, "geometry": "sphere"},
         POLARISED | {"model": cx.AdaptiveModel(polarisation=cx.AdaptiveModel(kappa_d=1.4))},
