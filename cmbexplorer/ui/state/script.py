@@ -29,8 +29,9 @@ def python_script(snapshot: dict[str, Any]) -> str:
 
 
 def _separating(settings: Settings) -> list[str]:
-    options = f"solver={settings.solver!r}, rtol={settings.rtol!r}, maxiter={settings.maxiter!r}"
-    separate, model = f"result = cx.separate(obs, model, {options})", dict(vars(settings.model))
+    options = f"rtol={settings.rtol!r}, maxiter={settings.maxiter!r}"
+    separate = f"result = cx.separate(obs, model, solver={settings.solver!r}, {options})"
+    model = dict(vars(settings.model))
     if settings.kind == "paper":
         if model["sources"] == Model().sources:
             del model["sources"]
@@ -39,7 +40,7 @@ def _separating(settings: Settings) -> list[str]:
         model["polarisation"] = model["polarisation"] and _Code(f"cx.{model['polarisation']!r}")
         return [_call("model = cx.AdaptiveModel", model), separate]
     held = dict(settings.held.items() - {("geometry", Settings.geometry)})
-    if held:
+    if held or settings.solver != "auto":
         changed = _call("model = learned.changed", dict(sorted(held.items())))
         return ["learned = cx.clean(obs).model", changed, separate]
     return [f"result = cx.clean(obs, {options})"]
