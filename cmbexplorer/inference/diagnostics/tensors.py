@@ -100,10 +100,10 @@ def tensor_to_scalar(
     best, misfit = bands.fit()
     freedom = max(len(bands.measured) - 2, 1)
     if misfit > freedom + 5 * np.sqrt(2 * freedom) or best[1] > 0.999 * bands.ceiling > 0:
-        warnings.append(
+        warnings = [  # such foregrounds also mislead the checks of the beam and the noise
             "The B modes do not look like lensing, noise, tensors and a faint leftover alone, so "
             "this r is probably foregrounds. Use clean, correct the spectra, or cut more."
-        )
+        ]
     plain = replace(bands, ceiling=0.0)
     (r, std, curve), (plain_r, plain_std, plain_curve) = bands.profile(), plain.profile()
     grid = np.union1d(*(np.linspace(c.x[0], c.x[-1], 150) for c in (curve, plain_curve)))
