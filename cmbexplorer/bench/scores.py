@@ -27,7 +27,7 @@ from cmbexplorer.sphere import healpix
 Row = dict[str, object]
 
 LEVEL = 6  # of PySM's maps
-SKIES = 30  # for each value of r, and each kind of foreground
+SKIES = 16  # for each value of r, and each kind of foreground
 RATIOS = (0.0, 0.02)
 LOW_FREQUENCY = ("synchrotron", "free-free", "spinning-dust")
 # Zero levels of Planck's nine channels in mK_CMB, of the size of the infrared background.
@@ -52,16 +52,17 @@ def tensor_scores(folder: Path, skies: int = SKIES) -> Iterator[Row]:
     """Yield how r comes back from many skies, with our foregrounds and with PySM's."""
     behind_pysm = pysm_foregrounds(folder / "pysm")
     for name, make in (("Realistic LiteBIRD", realistic_sky), ("PySM LiteBIRD", behind_pysm)):
-        for r in RATIOS:
-            for what, value in tensor_study(make, r, skies).items():
+        for index, r in enumerate(RATIOS):
+            seeds = range(index * skies, (index + 1) * skies)
+            for what, value in tensor_study(make, r, seeds).items():
                 yield _row(f"{name}, {skies} skies, r = {r:g}", ADAPTIVE, what, value)
 
 
 def tensor_study(
-    make: Callable[[float, int], Observation], r: float, skies: int
+    make: Callable[[float, int], Observation], r: float, seeds: range
 ) -> dict[str, float]:
     """Clean the sky that `make` gives for r and each seed, and sum up what is found of r."""
-    fits = [clean(make(r, seed)).tensor_to_scalar() for seed in range(skies)]
+    fits = [clean(make(r, seed)).tensor_to_scalar() for seed in seeds]
     found, std, plain = np.transpose([(each.r, each.std, each.plain_r) for each in fits])
     return {
         "mean r": found.mean(),

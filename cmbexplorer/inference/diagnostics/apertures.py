@@ -8,8 +8,8 @@ import math
 from functools import cached_property
 
 import numpy as np
+import scipy
 from numpy.polynomial.legendre import legvander
-from scipy.ndimage import binary_erosion
 from scipy.spatial import KDTree
 from scipy.special import roots_legendre
 
@@ -25,6 +25,8 @@ _COARSEST = 64  # the nside at which what is smooth may be worked out
 class Aperture:
     """A weight on each pixel, zero where it is not `used`.
 
+    A taper is multiplied by `favour`, which are smooth faces.
+
     Attributes
     ----------
     top
@@ -35,7 +37,14 @@ class Aperture:
         The mean of the squared weights, and the share of the sky's modes that they leave.
     """
 
-    def __init__(self, used: np.ndarray, top: int, tapered: bool, monitor: Monitor) -> None:
+    def __init__(
+        self,
+        used: np.ndarray,
+        top: int,
+        tapered: bool,
+        monitor: Monitor,
+        favour: np.ndarray | None = None,
+    ) -> None:
         self.n, self.top, self.used, self._monitor = used.shape[-1], top, used, monitor
         if self.n < 4:
             raise ValueError("A power spectrum needs a level of at least 2.")
@@ -46,10 +55,10 @@ class Aperture:
             )
         self.weights: np.ndarray | None = None
         self.power = self.share = 1.0
-        if used.all():
+        if used.all() and favour is None:
             return
         if tapered:
-            self.weights, self._derivatives, self._spectrum = self._taper()
+            self.weights, self._derivatives, self._spectrum = self._taper(favour)
         else:
             self.weights = used.astype(float)
             self._spectrum = self._spectrum_of(self.weights)
@@ -139,7 +148,7 @@ class Aperture:
             removed += (2 * ell + 1) * harmonics.cross_spectrum(alm, alm, lmax)
         return np.outer(bands[:, ell] @ loss, spectra[:, ell] @ removed / (flat @ removed))
 
-    def _taper(self) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    def _taper(self, favour: np.ndarray | None) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
         """Return weights that rise from the mask's edge, two derivatives, and their spectrum."""
         n = self.n
         while n > _COARSEST and self._whole(n // 2).mean() > 0.9 * self.used.mean():
@@ -147,9 +156,11 @@ class Aperture:
         depths = _depths(self._whole(n))
         width = min(float(np.quantile(depths[depths > 0], 0.7)), WIDEST_TAPER)
         rise = np.minimum(depths / width, 1)
+        rise -= np.sin(2 * np.pi * rise) / (2 * np.pi)
+        if favour is not None:
+            rise *= healpix.average(favour, n)
         lmax = min(self.top, 3 * n - 1)
-        ell = np.arange(lmax + 1.0)
-        alm = harmonics.analyse(rise - np.sin(2 * np.pi * rise) / (2 * np.pi), lmax, tolerance=1e-4)
+        ell, alm = np.arange(lmax + 1.0), harmonics.analyse(rise, lmax, tolerance=1e-4)
         alm *= np.exp(-ell * (ell + 1) * (width / 15) ** 2 / 2)[harmonics.degrees(lmax)]
         derivatives = []
         for spin, factor in ((1, np.sqrt(ell * (ell + 1))), (2, _spin_factor(ell))):
@@ -183,7 +194,7 @@ def _depths(used: np.ndarray) -> np.ndarray:
     """Return how far inside the mask's edge each pixel lies, in radians, up to the widest taper."""
     n = used.shape[-1]
     places = np.stack([healpix.directions(n, face).transpose(1, 2, 0) for face in range(12)])
-    rim = ~used & ~binary_erosion(~used, np.ones((1, 3, 3)))
+    rim = ~used & ~scipy.ndimage.binary_erosion(~used, np.ones((1, 3, 3)))
     half = math.radians(healpix.pixel_arcmin(n) / 120)
     chords = KDTree(places[rim]).query(places[used], distance_upper_bound=WIDEST_TAPER + half)[0]
     depths = np.zeros(used.shape)

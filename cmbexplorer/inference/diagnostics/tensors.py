@@ -2,7 +2,8 @@
 
 The power of pure B in each band is modelled as lensing + r × tensors + noise + leftover
 foregrounds, and has the χ² distribution of its count of modes. The leftover is a power law, which
-the lowest multipoles measure. The likelihood of r is the greatest over all that is not r.
+the lowest multipoles measure, and the sky counts for less where foregrounds are bright.
+The likelihood of r is the greatest over all that is not r.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from cmbexplorer.inference.diagnostics.apertures import Aperture, outside_cut
 from cmbexplorer.inference.diagnostics.estimate import NOISE_DRAWS, Estimate
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.cmb_spectrum import lcdm, tensors
-from cmbexplorer.sphere import harmonics
+from cmbexplorer.sphere import harmonics, healpix
 
 if TYPE_CHECKING:
     import holoviews as hv
@@ -25,8 +26,10 @@ if TYPE_CHECKING:
 STAGE = "Fitting r"
 HIGHEST_ELL = 200
 PIVOT = 80  # the ℓ at which tensors peak, and the leftover is quoted
-SLOPE = (-0.4, 0.4)  # the mean and rms of the power of ℓ in the leftover's D_ℓ
-WHITE_RMS = 0.02  # of the level of lensing and noise together, as a share of it
+SLOPE = (-0.3, 0.2)  # the mean and rms of the power of ℓ in the leftover's D_ℓ
+STATED = (0.01, 0.02)  # how far the power of lensing and of noise may be off, as an rms share
+DOUBTED = (1.0, 10.0)  # the same, once the data have refuted that
+FAVOUR_FWHM = 900.0  # arcmin over which the foregrounds are averaged, to weigh the sky
 SURPRISE = 12.0  # the gain in χ² for which an assumption is given up
 
 
@@ -90,16 +93,18 @@ def tensor_to_scalar(
         raise ValueError("r needs a level of at least 3, and is best measured from level 6.")
     bands, warnings = _measure(estimate, galactic_cut, monitor)
     monitor.stage(STAGE)
-    free = replace(bands, white_rms=10.0)
+    free = replace(bands, doubts=DOUBTED)
     if bands.fit()[1] - free.fit()[1] > SURPRISE:
         bands = free
+        level = 1 + free.fit()[0][3:] @ free.white[:, -1] / free.white[:, -1].sum()
         warnings.append(
-            f"The small scales hold {1 + free.fit()[0][3]:.2f} times the B power of lensing and "
+            f"The small scales hold {level:.2f} times the B power of lensing and "
             "the stated noise, so that level was fitted too. Check each channel's sigma."
         )
     best, misfit = bands.fit()
     freedom = max(len(bands.measured) - 2, 1)
-    if misfit > freedom + 5 * np.sqrt(2 * freedom) or best[1] > 0.999 * bands.ceiling > 0:
+    pressure = misfit - replace(bands, ceiling=3 * bands.ceiling).fit()[1]
+    if misfit > freedom + 5 * np.sqrt(2 * freedom) or pressure > SURPRISE / 2:
         warnings = [  # such foregrounds also mislead the checks of the beam and the noise
             "The B modes do not look like lensing, noise, tensors and a faint leftover alone, so "
             "this r is probably foregrounds. Use clean, correct the spectra, or cut more."
@@ -117,25 +122,27 @@ def tensor_to_scalar(
 class _Bands:
     """The B power that is measured in each band, and the terms that may explain it.
 
-    The parameters are r, the leftover as an r at `PIVOT`, its slope, and the white level's excess.
+    The parameters are r, the leftover as an r at `PIVOT`, its slope, and the shares by which
+    lensing and noise exceed what is expected.
     """
 
     measured: np.ndarray
     modes: np.ndarray
-    white: np.ndarray  # lensing and noise
+    white: np.ndarray  # (2, bands): lensing, and noise
+    leak: np.ndarray  # of E, through the pixels and an uneven filter
     tensor: np.ndarray
     leftovers: PchipInterpolator  # the logarithm of a unit leftover, by its slope
     ceiling: float
-    white_rms: float = WHITE_RMS
+    doubts: tuple[float, float] = STATED
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """Return numbers whose squares sum to −2 ln of the likelihood, with the priors."""
-        r, leftover, slope, excess = values
-        model = (1 + excess) * self.white + r * self.tensor
+        (r, leftover, slope), excess = values[:3], values[3:]
+        model = (1 + excess) @ self.white + self.leak + r * self.tensor
         model += leftover * np.exp(self.leftovers(slope))
-        ratio = self.measured / np.maximum(model, 1e-3 * self.white)
+        ratio = self.measured / np.maximum(model, 1e-3 * self.white[0])
         deviance = np.sqrt(self.modes * np.maximum(ratio - 1 - np.log(ratio), 0))
-        priors = (slope - SLOPE[0]) / SLOPE[1], excess / self.white_rms
+        priors = (slope - SLOPE[0]) / SLOPE[1], *excess / self.doubts
         return np.append(np.copysign(deviance, ratio - 1), priors)
 
     @property
@@ -147,12 +154,12 @@ class _Bands:
         self, r: float | None = None, start: np.ndarray | None = None
     ) -> tuple[np.ndarray, float]:
         """Return the likeliest parameters, with `r` held if it is given, and their χ²."""
-        scale = np.array([self.least_std, self.least_std, SLOPE[1], WHITE_RMS])
-        low = np.array([-np.inf, 0, self.leftovers.x[0], -0.999])
-        high = np.array([np.inf, self.ceiling, self.leftovers.x[-1], np.inf])
-        values = np.array([0, self.ceiling / 10, SLOPE[0], 0]) if start is None else start.copy()
+        scale = np.array([self.least_std, self.least_std, SLOPE[1], *STATED])
+        low = np.array([-np.inf, 0, self.leftovers.x[0], -1, -1])
+        high = np.array([np.inf, self.ceiling, self.leftovers.x[-1], np.inf, np.inf])
+        values = np.array([0, self.ceiling / 10, SLOPE[0], 0, 0]) if start is None else start.copy()
         values[0] = r or 0.0
-        loose = np.array([r is None, self.ceiling > 0, self.ceiling > 0, True])
+        loose = np.array([r is None, self.ceiling > 0, self.ceiling > 0, True, True])
 
         def residuals(scaled: np.ndarray) -> np.ndarray:
             values[loose] = scaled * scale[loose]
@@ -190,7 +197,8 @@ def _measure(estimate: Estimate, galactic_cut: float, monitor: Monitor) -> tuple
     n = estimate.faces.shape[-1]
     lmax = min(9 * n // 4, HIGHEST_ELL)  # beyond that the pixels turn E into B
     top = min(3 * n - 1, 2 * HIGHEST_ELL)
-    aperture = Aperture(estimate.seen("QU") & outside_cut(n, galactic_cut), top, True, monitor)
+    used = estimate.seen("QU") & outside_cut(n, galactic_cut)
+    aperture = Aperture(used, top, True, monitor, _favour(estimate, used))
     ell, edges = np.arange(top + 1), [2]
     while (start := edges[-1]) <= lmax:
         edges.append(min(start + max(aperture.resolution // 2, 1 + start // 8), lmax + 1))
@@ -227,11 +235,31 @@ def _measure(estimate: Estimate, galactic_cut: float, monitor: Monitor) -> tuple
     # A leftover above the noise is no longer faint: the spectra are wrong, and r will show it.
     near = np.argmin(np.abs(means @ ell - PIVOT))
     ceiling = float(stated[near] / np.exp(leftovers(SLOPE[0]))[near])
-    white = lensing + noise + leak
-    modes /= 1 + (noise / white) ** 2 / NOISE_DRAWS
+    white = np.array([lensing, noise])
+    modes /= 1 + (noise / white.sum(axis=0)) ** 2 / NOISE_DRAWS
     return _Bands(
-        np.maximum(own_b, 1e-9 * white), modes, white, tensor, leftovers, ceiling
+        np.maximum(own_b, 1e-9 * lensing), modes, white, leak, tensor, leftovers, ceiling
     ), warnings
+
+
+def _favour(estimate: Estimate, used: np.ndarray) -> np.ndarray | None:
+    """Return a smooth weight, which is ½ where the foregrounds have their median brightness."""
+    model, n = estimate.model.of_field("QU"), used.shape[-1]
+    gains = dict(zip(model.sources, model.mixing_matrix([100.0])[0], strict=True))
+    del gains["cmb"]
+    bright = sum(gain * np.hypot(*estimate.part(name, "QU")) for name, gain in gains.items())
+    if not np.any(np.where(used, bright, 0)):
+        return None
+    side = min(n, 16)
+    lmax, share = 2 * side, healpix.average(used, side)
+
+    def smoothed(faces: np.ndarray, fwhm: float, out: int) -> np.ndarray:
+        beam = harmonics.beam_window(fwhm, lmax)[harmonics.degrees(lmax)]
+        return harmonics.synthesise(beam * harmonics.quadrature(faces, lmax), lmax, out)
+
+    sums = smoothed(healpix.average(np.where(used, bright, 0), side), FAVOUR_FWHM, side)
+    means = np.abs(sums) / np.maximum(smoothed(share, FAVOUR_FWHM, side), 1e-3)
+    return smoothed(1 / (1 + (means / np.median(means[share > 0])) ** 2), FAVOUR_FWHM / 2, n)
 
 
 def _blur(

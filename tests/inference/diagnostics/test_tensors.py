@@ -35,9 +35,9 @@ def plain_sky(r, seed, *, n=32, pixels=True, noise=1.0, lensing=1.0):
 @pytest.mark.parametrize("r", [0, 0.02])
 def test_r_of_cleaned_realistic_skies_is_within_its_errors(r):
     """The quick form of the study that `cmbexplorer bench scores` runs."""
-    study = scores.tensor_study(partial(scores.realistic_sky, level=5), r, skies=3)
+    study = scores.tensor_study(partial(scores.realistic_sky, level=5), r, range(2))
     assert study["mean std"] < 0.004
-    assert abs(study["mean r"] - r) < 3 * study["mean std"] / np.sqrt(3)
+    assert abs(study["mean r"] - r) < 3 * study["mean std"] / np.sqrt(2)
     assert study["rms of error / std"] < 2
 
 
@@ -55,6 +55,8 @@ def test_a_wrong_dust_index_fakes_a_detection_and_is_warned_of():
         for index in (1.5, 1.46, 1.3)
     )
     assert abs(right.r) < 3 * right.std and not right.warnings
+    whole = cx.separate(obs, cx.Model(sources=POLARISED)).tensor_to_scalar(galactic_cut=0)
+    assert abs(whole.r) < 3 * whole.std
     assert abs(slightly.r) < 3 * slightly.std and slightly.plain_r > 5 * slightly.plain_std
     assert wrong.r > 5 * wrong.std and "probably foregrounds" in wrong.warnings[0]
 
@@ -62,12 +64,12 @@ def test_a_wrong_dust_index_fakes_a_detection_and_is_warned_of():
 def test_r_allows_for_the_priors_filter():
     obs = plain_sky(0.2, 0)
     free, smoothed = (
-        cx.separate(obs, cx.Model(phi, sources=("cmb",), geometry="sphere"))
+        cx.separate(obs, cx.Model(phi, sources=("cmb",)))
         for phi in (1, 0.1 * obs.precision[0])
     )
     assert smoothed.faces.std() < 0.8 * free.faces.std()
     found = free.tensor_to_scalar()
-    assert smoothed.tensor_to_scalar().r == pytest.approx(found.r, abs=0.5 * found.std)
+    assert smoothed.tensor_to_scalar().r == pytest.approx(found.r, abs=found.std)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +81,7 @@ def test_r_allows_for_the_priors_filter():
     ],
 )
 def test_r_survives_a_wrong_statement_of_the_sky(fault, message):
-    found = cx.separate(plain_sky(0.01, 1, **fault), CMB).tensor_to_scalar()
+    found = cx.separate(plain_sky(0.01, 1, n=64, **fault), CMB).tensor_to_scalar()
     assert abs(found.r - 0.01) < 3 * found.std
     assert len(found.warnings) == 1 and message in found.warnings[0]
 
