@@ -18,6 +18,7 @@ from cmbexplorer.sphere import harmonics
 NOISE_DRAWS = 4
 STAGE = "Measuring the noise"
 _STEP = 0.2  # the share of a draw that is added, small enough to leave the filter as it is
+_LARGEST_KEPT = 256  # the nside up to which responses are kept for the next diagnostic
 _STREAM = 0x70726F62  # keeps these draws apart from those of a simulation
 
 
@@ -79,35 +80,39 @@ class Estimate:
 
     def noise(self, source: str, draw: int, monitor: Monitor) -> np.ndarray:
         """Return what one of `NOISE_DRAWS` of the stated noise leaves in a source's Q and U."""
-        sky, key = self.field("QU"), (source, "noise", draw)
         monitor.stage(STAGE, draw / NOISE_DRAWS)
-        if key not in self._kept:
-            noise = _noise(sky, np.random.default_rng([_STREAM, draw]), monitor)
-            self._kept[key] = self._response(source, sky, noise, monitor)
-        return self._kept[key]
+        if (key := (source, "noise", draw)) in self._kept:
+            return self._kept[key]
+        sky = self.field("QU")
+        noise = _noise(sky, np.random.default_rng([_STREAM, draw]), monitor)
+        return self._keep(key, self._response(source, sky, noise, monitor))
 
     def signal(self, source: str, stokes: str, monitor: Monitor) -> np.ndarray:
         """Return a draw of ΛCDM's T or E in a source's "I" or "QU", before and after separation."""
-        sky, key = self.field(stokes), (source, "signal", stokes)
-        if key not in self._kept:
-            n, model = 2**sky.level, self.model.of_field(stokes)
-            lmax, rng = 3 * n - 1, np.random.default_rng([_STREAM, NOISE_DRAWS])
-            spectrum = lcdm(lmax, "TT" if stokes == "I" else "EE")
-            spectrum *= sky.beam(lmax) ** 2
-            alm = harmonics.gaussian_coefficients(spectrum, lmax, n, rng)
-            alm = alm if stokes == "I" else np.array([alm, 0 * alm])
-            drawn = harmonics.synthesise(alm, lmax, n, monitor=monitor)
-            column = model.mixing_matrix(sky.bandpasses)[:, model.sources.index(source)]
-            after = self._response(source, sky, np.multiply.outer(column, drawn), monitor)
-            self._kept[key] = np.array([drawn, after])
-        return self._kept[key]
+        if (key := (source, "signal", stokes)) in self._kept:
+            return self._kept[key]
+        sky, model = self.field(stokes), self.model.of_field(stokes)
+        n = 2**sky.level
+        lmax, rng = 3 * n - 1, np.random.default_rng([_STREAM, NOISE_DRAWS])
+        spectrum = lcdm(lmax, "TT" if stokes == "I" else "EE") * sky.beam(lmax) ** 2
+        alm = harmonics.gaussian_coefficients(spectrum, lmax, n, rng)
+        alm = alm if stokes == "I" else np.array([alm, 0 * alm])
+        drawn = harmonics.synthesise(alm, lmax, n, monitor=monitor)
+        column = model.mixing_matrix(sky.bandpasses)[:, model.sources.index(source)]
+        after = self._response(source, sky, np.multiply.outer(column, drawn), monitor)
+        return self._keep(key, np.array([drawn, after]))
+
+    def _keep(self, key: tuple[object, ...], faces: np.ndarray) -> np.ndarray:
+        if faces.shape[-1] <= _LARGEST_KEPT:
+            self._kept[key] = faces
+        return faces
 
     def _response(
         self, source: str, sky: Observation, change: np.ndarray, monitor: Monitor
     ) -> np.ndarray:
         """Return how a source follows a `change` of the data, which is overwritten."""
         row, key = self.model.of_field(sky.stokes).sources.index(source), (source, sky.stokes)
-        if key not in self._kept:  # `faces` may have been edited, or solved less closely
+        if key not in self._kept:  # `faces` may have been solved less closely
             self._kept[key] = self.solve(sky, sky.faces, monitor.silent())[row].copy()
         if sky.weights is not None:
             change *= (sky.weights > 0)[:, None] if sky.stokes == "QU" else sky.weights > 0

@@ -2,8 +2,8 @@
 
 The power of pure B in each band is modelled as lensing + r × tensors + noise + leftover
 foregrounds, and has the χ² distribution of its count of modes. The leftover is a power law, which
-the lowest multipoles measure, and the sky counts for less where foregrounds are bright.
-The likelihood of r is the greatest over all that is not r.
+the lowest multipoles measure, and the sky counts for less where foregrounds are bright. The
+likelihood of r is the greatest over all that is not r.
 """
 
 from dataclasses import dataclass, replace
@@ -195,7 +195,7 @@ def _likelihood(curve: PchipInterpolator, grid: np.ndarray) -> np.ndarray:
 
 def _measure(estimate: Estimate, galactic_cut: float, monitor: Monitor) -> tuple[_Bands, list[str]]:
     n = estimate.faces.shape[-1]
-    lmax = min(9 * n // 4, HIGHEST_ELL)  # beyond that the pixels turn E into B
+    lmax = min(15 * n // 8, HIGHEST_ELL)  # beyond that the pixels turn E into B
     top = min(3 * n - 1, 2 * HIGHEST_ELL)
     used = estimate.seen("QU") & outside_cut(n, galactic_cut)
     aperture = Aperture(used, top, True, monitor, _favour(estimate, used))
@@ -237,9 +237,8 @@ def _measure(estimate: Estimate, galactic_cut: float, monitor: Monitor) -> tuple
     ceiling = float(stated[near] / np.exp(leftovers(SLOPE[0]))[near])
     white = np.array([lensing, noise])
     modes /= 1 + (noise / white.sum(axis=0)) ** 2 / NOISE_DRAWS
-    return _Bands(
-        np.maximum(own_b, 1e-9 * lensing), modes, white, leak, tensor, leftovers, ceiling
-    ), warnings
+    measured = np.maximum(own_b, 1e-9 * lensing)
+    return _Bands(measured, modes, white, leak, tensor, leftovers, ceiling), warnings
 
 
 def _favour(estimate: Estimate, used: np.ndarray) -> np.ndarray | None:

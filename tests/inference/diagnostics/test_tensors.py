@@ -64,8 +64,7 @@ def test_a_wrong_dust_index_fakes_a_detection_and_is_warned_of():
 def test_r_allows_for_the_priors_filter():
     obs = plain_sky(0.2, 0)
     free, smoothed = (
-        cx.separate(obs, cx.Model(phi, sources=("cmb",)))
-        for phi in (1, 0.1 * obs.precision[0])
+        cx.separate(obs, cx.Model(phi, sources=("cmb",))) for phi in (1, 0.1 * obs.precision[0])
     )
     assert smoothed.faces.std() < 0.8 * free.faces.std()
     found = free.tensor_to_scalar()
