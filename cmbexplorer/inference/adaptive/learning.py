@@ -53,7 +53,7 @@ class Prior:
 
 _LOW = ("synchrotron", "free-free", "spinning-dust", "co")
 PRIORS = {
-    "kappa_s": Prior(("synchrotron",), 0.1, -3.6, -2.2, False, (2, 0, 80)),
+    "kappa_s": Prior(("synchrotron",), 0.06, -3.6, -2.2, False, (2, 0, 80)),
     "kappa_d": Prior(("dust",), 0.1, 1.0, 2.2, False, (1, 200, 5000)),
     "dust_temperature": Prior(("dust",), 0.05, 12.0, 35.0, needs=(3, 200, 5000)),
     "spinning_peak": Prior(("spinning-dust",), 0.1, 15.0, 35.0, needs=(2, 10, 55)),

@@ -23,7 +23,9 @@ def on_offsets(field: Observation, offsets: np.ndarray) -> list[str]:
             for channel, value in zip(field.channels, values, strict=True)
             if abs(value) > max(SLIGHT, min(channel.sigma / 2, 10 * SLIGHT))
         ]
-        if found:
+        if found and np.ptp(values) < 1e-9:
+            sentences.append(f"Removed {kind} of {_temperature(values[0])} from every channel.")
+        elif found:
             sentences.append(f"Removed {kind}: {', '.join(found)}.")
     if sentences:
         sentences[-1] += " Each source's map is known only up to a constant."

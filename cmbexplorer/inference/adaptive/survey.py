@@ -24,14 +24,14 @@ class Survey:
         (channels, stokes, pixels), and the variances as (channels, pixels).
     shapes
         1, and the direction's x, y and z: (4, pixels).
-    means
-        Each channel's over all pixels, if the field is the whole sky's temperature.
+    multipoles
+        Each channel's monopole and dipole, (channels, 4), if the field is the whole sky's temperature.
     """
 
     data: np.ndarray
     noise: np.ndarray
     shapes: np.ndarray
-    means: np.ndarray | None = None
+    multipoles: np.ndarray | None = None
 
     def take(self, pixels: slice | np.ndarray) -> "Survey":
         """Return some of the pixels."""
@@ -58,9 +58,18 @@ def survey_of(field: Observation) -> Survey:
         face, y, x = np.unravel_index(index, (12, n, n))
         data = field.faces[..., face, y, x].reshape(len(field.faces), -1, len(index))
         weights = None if field.weights is None else field.weights[:, face, y, x]
-        shapes = np.vstack([np.ones(len(index)), healpix.vectors(n, index)])
-        noise, means = variances(field.precision, weights, len(index)), None
-        if field.stokes == "I" and (field.weights is None or field.weights.all()):
-            means = field.faces.mean(axis=(1, 2, 3))
-        _surveys[field] = Survey(data, noise, shapes, means)
+        noise = variances(field.precision, weights, len(index))
+        _surveys[field] = Survey(data, noise, _shapes(n, index), _multipoles(field))
     return _surveys[field]
+
+
+def _shapes(n: int, index: np.ndarray) -> np.ndarray:
+    return np.vstack([np.ones(len(index)), healpix.vectors(n, index)])
+
+
+def _multipoles(field: Observation) -> np.ndarray | None:
+    if field.stokes != "I" or not (field.weights is None or field.weights.all()):
+        return None
+    n = min(2**field.level, 64)
+    maps = np.array([healpix.average(each, n).ravel() for each in field.faces])
+    return np.linalg.lstsq(_shapes(n, np.arange(12 * n * n)).T, maps.T)[0].T

@@ -20,6 +20,7 @@ FAINT, MIDDLE = (0.0, 0.05), (0.4, 0.6)  # shares of the sky, from its faintest 
 # inside this is at most 1, and clumps lower it.
 USUAL_FLOOR, HIGHEST_FLOOR = 0.25, 0.7
 LEEWAY = 0.003  # mK: what a calibrated map's zero level and dipole are good to
+LEAKAGE = 0.15  # of the CMB's rms: what a mask mixes into its monopole
 DIVIDE = 80.0  # GHz: dust rules above, and the other foregrounds below
 
 
@@ -38,20 +39,32 @@ def find(survey: Survey, model: PixelModel, frequencies: np.ndarray) -> np.ndarr
         offsets[:, 0] = expected[:, 0]
         widths = LEEWAY + rises[:, None] * [USUAL_FLOOR, 0.02, 0.02, 0.02]
         offsets = _least_squares(sample, model, offsets, expected, widths)
-    if survey.means is not None:
-        offsets[:, 0] += _mean_cmb(sample.less(offsets), model, survey.means - offsets[:, 0])
-    return offsets
+    whole = None if survey.multipoles is None else survey.multipoles - offsets
+    shared = _in_the_cmb(sample.less(offsets), model, whole)
+    # The Galaxy's centre leaves the CMB a slight dipole of its own, which is no channel's fault.
+    shared[1:] *= offsets[:, 1:].any() or np.linalg.norm(shared[1:]) > LEEWAY
+    return offsets + shared
 
 
-def _mean_cmb(sample: Survey, model: PixelModel, means: np.ndarray) -> float:
-    """Return the CMB's mean over the whole sky, which is a zero level, from the channels' means.
+def _in_the_cmb(sample: Survey, model: PixelModel, whole: np.ndarray | None) -> np.ndarray:
+    """Return the monopole and dipole that all channels share, of which the CMB has none: (4,).
 
-    A sample's own mean would be off by microkelvins. Regression on the channels corrects that.
+    `whole` has each channel's own over the whole sky. Regression on those makes up for the
+    sample's luck. On a part of the sky the CMB's other multipoles can pass for these, so only
+    what is far larger counts.
     """
-    cmb, y = model.posterior(sample.data, sample.noise).mean[model.cmb, 0], sample.data[:, 0].T
-    centre, sizes = y.mean(axis=0), y.std(axis=0) + 1e-30
-    slopes = np.linalg.lstsq((y - centre) / sizes, cmb - cmb.mean())[0] / sizes
-    return float(cmb.mean() + slopes @ (means - centre))
+    cmb, shapes = model.posterior(sample.data, sample.noise).mean[model.cmb, 0], sample.shapes
+    if whole is None:
+        spread = np.linalg.inv(shapes @ shapes.T / len(cmb) + 1e-9 * np.eye(4))
+        found, errors = spread @ shapes @ cmb / len(cmb), LEAKAGE * model.rms * np.diag(spread) ** 0.5
+    else:
+        sizes = sample.data.std(axis=(1, 2)) + 1e-30
+        design = np.vstack([sample.data[:, 0] / sizes[:, None], shapes]).T
+        slopes = np.linalg.lstsq(design, cmb)[0]
+        found = slopes[:-4] / sizes @ whole + slopes[-4:]
+        errors = np.full(4, (cmb - design @ slopes).std() * np.sqrt(3 / len(cmb)))
+    significance = (found / np.maximum(errors, 1e-30)) ** 2
+    return found * np.repeat([significance[0] > 4, significance[1:].sum() > 9], [1, 3])
 
 
 def _from_faint_sky(
