@@ -13,7 +13,7 @@ from cmbexplorer.inference.adaptive.starting import omissions, starting_model
 from cmbexplorer.inference.adaptive.survey import Survey, survey_of
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.adaptive import AdaptiveModel
-from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sky.observation import Observation, checked
 
 STAGE = "Learning the spectra"
 PIXELS = 1500
@@ -71,13 +71,8 @@ PRIORS = {
 @one_blas_thread()
 def learn(obs: Observation, *, monitor: Monitor = UNWATCHED, **fixed: Any) -> AdaptiveModel:
     """Return the model that suits `obs`. Parameters that are given in `fixed` stay as they are."""
-    if not isinstance(obs, Observation):
-        raise ValueError(
-            f"obs must be an Observation, not {type(obs).__name__}: "
-            "make one with cmbexplorer.load, simulate or Observation."
-        )
     models = []
-    for index, field in enumerate(obs.fields):
+    for index, field in enumerate(checked(obs).fields):
         model = starting_model(field.bandpasses, field.stokes)
         model = replace(model, phi_cmb=cmb_prior.smoothness(field)).changed(**fixed)
         model = start = model.of_field(field.stokes)

@@ -25,7 +25,7 @@ class Survey:
     shapes
         1, and the direction's x, y and z: (4, pixels).
     multipoles
-        Each channel's monopole and dipole, (channels, 4), if the field is the whole sky's temperature.
+        Each channel's monopole and dipole, (channels, 4), for a whole sky's temperature.
     """
 
     data: np.ndarray

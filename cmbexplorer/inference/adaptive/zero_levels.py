@@ -56,7 +56,10 @@ def _in_the_cmb(sample: Survey, model: PixelModel, whole: np.ndarray | None) -> 
     cmb, shapes = model.posterior(sample.data, sample.noise).mean[model.cmb, 0], sample.shapes
     if whole is None:
         spread = np.linalg.inv(shapes @ shapes.T / len(cmb) + 1e-9 * np.eye(4))
-        found, errors = spread @ shapes @ cmb / len(cmb), LEAKAGE * model.rms * np.diag(spread) ** 0.5
+        found, errors = (
+            spread @ shapes @ cmb / len(cmb),
+            LEAKAGE * model.rms * np.diag(spread) ** 0.5,
+        )
     else:
         sizes = sample.data.std(axis=(1, 2)) + 1e-30
         design = np.vstack([sample.data[:, 0] / sizes[:, None], shapes]).T
