@@ -109,17 +109,19 @@ def further(levels: list[int], *, dask: bool) -> list[Sky]:
     ]
 
 
-def real(levels: list[int], *, dask: bool) -> list[Sky]:
+def real(levels: list[int], *, solves: bool, std: bool, dask: bool) -> list[Sky]:
     """Return what archive maps need, at two levels for its growth, and Dask at the one between."""
-    top, smooth, clean, std = _top(levels), Case(phi=1e4), Case("clean"), Case("std")
+    top, smooth, clean = _top(levels), Case(phi=1e4), Case("clean")
     cases = {
-        "channels": (smooth, clean, std, Case("needlet ILC")),
-        "mask": (Case(phi=PHIS[-1], geometry="sphere"), smooth, std),
+        "channels": solves * (smooth, Case("needlet ILC")) + (clean,) + std * (Case("std"),),
+        "mask": solves * (Case(phi=PHIS[-1], geometry="sphere"),) + std * (smooth, Case("std")),
     }
     skies = [
         Sky(name, h, cases[name]) for h in (top - 2, top) if h >= min(top, 2) for name in cases
     ]
-    return skies + dask * [Sky("channels", max(top - 1, 0), (clean, replace(clean, where="dask")))]
+    if solves and dask:
+        skies.append(Sky("channels", max(top - 1, 0), (clean, replace(clean, where="dask"))))
+    return skies
 
 
 def _top(levels: list[int]) -> int:

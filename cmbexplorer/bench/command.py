@@ -25,13 +25,13 @@ def run(argv: list[str]) -> int:
         "--direct-up-to", type=int, default=7, metavar="LEVEL", help="for sparse-dense (default: 7)"
     )
     for flag, groups in (
-        ("cases", ["cases", "real"]),
+        ("cases", ["cases", "real", "std"]),
         ("compile", ["compile"]),
         ("page", ["page"]),
     ):
-        text = f"add {' and '.join(groups)} to the groups"
+        text = f"add {', '.join(groups)} to the groups"
         add(f"--{flag}", dest="more", action="append_const", const=groups, help=text)
-    add("--data", type=Path, metavar="FOLDER", help="for scores: the folder with sky/ and pysm/")
+    add("--data", type=Path, metavar="FOLDER", help="the folder with sky/ and pysm/")
     add("--json", type=Path, metavar="FILE", help="write the figures here too")
     options = parser.parse_intermixed_args(argv)
     options.groups = set(options.groups or ["solvers"]).union(*options.more or ())
@@ -39,8 +39,8 @@ def run(argv: list[str]) -> int:
         parser.error("--repeats must be at least 1")
     if options.json and (options.json.is_dir() or not options.json.parent.is_dir()):
         parser.error(f"--json must name a file in a folder that exists, not {options.json}")
-    if "scores" in options.groups and not (options.data and options.data.is_dir()):
-        parser.error("scores needs --data, with a folder that exists")
+    if options.groups & {"scores", "tensors"} and not (options.data and options.data.is_dir()):
+        parser.error("scores and tensors need --data, with a folder that exists")
 
     from cmbexplorer.bench.suite import run_suite
 

@@ -49,7 +49,8 @@ def run_suite(options: Namespace) -> None:
         "compile": lambda: {name: _first_compile(name) for name in (*named, "masked", "clean")},
         "page": lambda: _module("page").measure(baseline=baseline[0].seconds if baseline else None),
         "classroom": lambda: _module("classroom").measure(),
-        "scores": lambda: _module("scores").measure(options.data),
+        "scores": lambda: list(_module("scores").map_scores(options.data)),
+        "tensors": lambda: list(_module("scores").tensor_scores(options.data)),
         "learning": lambda: list(probes.learning(min(top, 7))),
         "cancel": lambda: list(probes.cancel(top, named)),
         "loading": lambda: list(probes.loading(top)),
@@ -74,8 +75,8 @@ def _skies(options: Namespace, solvers: list[str]) -> list[cases.Sky]:
     levels, groups, skies = options.levels, options.groups, []
     if "cases" in groups:
         skies += cases.further(levels, dask=has_dask())
-    if "real" in groups:
-        skies += cases.real(levels, dask=has_dask())
+    if groups & {"real", "std"}:
+        skies += cases.real(levels, solves="real" in groups, std="std" in groups, dask=has_dask())
     if "solvers" not in groups:
         levels, solvers = sorted({sky.level for sky in skies} & set(levels)), []
     return cases.by_level(levels, solvers, options.direct_up_to) + skies

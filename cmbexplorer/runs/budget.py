@@ -12,7 +12,8 @@ from cmbexplorer.solvers import registry
 from cmbexplorer.solvers.system import Traits
 from cmbexplorer.threads import thread_count
 
-INTERPRETER = 270e6  # bytes of Python with NumPy, SciPy, healpy and Numba at work
+INTERPRETER = 300e6  # bytes of Python with NumPy, SciPy, healpy and Numba at work
+LEARNING = 50e6  # bytes of the pixels from which the adaptive model learns, at any level
 READING = 20  # bytes for each pixel of the file that is being read and smoothed
 FRAMES = 40  # that a watched solve of a few thousand iterations emits
 
@@ -68,6 +69,7 @@ def estimate(
         )
     if outline.stokes != "I":  # Q and U in the faces' axes
         workspace += 2 * outline.channels * one_map
+    workspace += LEARNING * fields[0].local
     return Estimate(outline.nbytes, results * solution + workspace, READING * outline.read)
 
 

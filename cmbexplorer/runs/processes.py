@@ -12,6 +12,6 @@ def start_module(name: str, *arguments: str, **streams: Any) -> "subprocess.Pope
         [sys.executable, "-P", "-m", name, *arguments],
         text=True,
         env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
-        start_new_session=True,  # Ctrl-C is for the parent, which may carry on
+        process_group=0,  # Ctrl-C is for the parent, which may carry on
         **streams,
     )

@@ -31,11 +31,13 @@ def test_the_command_reports_every_solver_beside_the_references(tmp_path, capsys
 def test_a_group_can_be_chosen_and_each_real_case_has_its_floor(tmp_path, monkeypatch):
     monkeypatch.setattr(suite, "_in_fresh_process", lambda function, *args: function(*args))
     monkeypatch.setattr(suite, "has_dask", lambda: False)
-    assert main(["bench", "real", "--levels=3", "--repeats=1", f"--json={tmp_path / 'o'}"]) == 0
+    assert (
+        main(["bench", "real", "std", "--levels=3", "--repeats=1", f"--json={tmp_path / 'o'}"]) == 0
+    )
     rows = json.loads((tmp_path / "o").read_text())["rows"]
     assert [(row["sky"], row["solver"]) for row in rows] == [
         *(("paper", name) for name in ("baseline", "floor")),
-        *(("channels", name) for name in ("auto", "clean", "std", "needlet ILC")),
+        *(("channels", name) for name in ("auto", "needlet ILC", "clean", "std")),
         *(("mask", name) for name in ("auto", "auto", "std")),
     ]
     assert all(row["floor"] > 0 for row in rows)

@@ -221,7 +221,10 @@ class Cluster:
             if isinstance(self.target, str):
                 local = LocalCluster() if self.target == "local" else None
                 address = local.address if local else self.target
-                client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+                direct = local is not None  # elsewhere only the scheduler may be within reach
+                client = Client(
+                    address, timeout=CONNECT_SECONDS, set_as_default=False, direct_to_workers=direct
+                )
             elif (client := self.target).status != "running":
                 raise ClusterError(
                     "The dask Client is closed or has lost its scheduler: make a new one."
