@@ -14,12 +14,9 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import healpy as hp
 import numpy as np
-from astropy.io import fits
-from astropy.utils.exceptions import AstropyWarning
 
 from cmbexplorer import checks
 from cmbexplorer._version import __version__
@@ -28,6 +25,9 @@ from cmbexplorer.sky.adaptive import AdaptiveModel, AnyModel
 from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.sphere import healpix
+
+if TYPE_CHECKING:  # astropy loads slowly, so only the functions that need it import it
+    from astropy.io import fits
 
 FORMAT = 2
 _MODELS: dict[str, type[AnyModel]] = {"paper": Model, "adaptive": AdaptiveModel}
@@ -94,6 +94,8 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool = False) -> Pa
 
 def write(path: Path, contents: Contents, *, overwrite: bool, monitor: Monitor = UNWATCHED) -> None:
     """Write a file so that it is either whole, or as it was before."""
+    from astropy.io import fits
+
     kind = next(name for name, kind in _MODELS.items() if isinstance(contents.model, kind))
     record = {"kind": kind, "model": asdict(contents.model), "stokes": contents.stokes}
     record |= contents.record
@@ -117,6 +119,9 @@ def write(path: Path, contents: Contents, *, overwrite: bool, monitor: Monitor =
 
 def read(path: str | os.PathLike[str]) -> Contents:
     """Read a file of any format so far."""
+    from astropy.io import fits
+    from astropy.utils.exceptions import AstropyWarning
+
     source = _as_path(path)
     if not source.is_file():
         raise MissingResultError(f"There is no file {source}: give the path of a saved result.")
@@ -147,7 +152,7 @@ def _as_path(path: object) -> Path:
     return Path(path).expanduser()
 
 
-def _replace(path: Path, hdus: fits.HDUList, overwrite: bool, monitor: Monitor) -> None:
+def _replace(path: Path, hdus: "fits.HDUList", overwrite: bool, monitor: Monitor) -> None:
     target = path.resolve()
     with TemporaryDirectory(prefix=".saving-", dir=target.parent) as folder:
         draft = Path(folder, "result.fits.gz" if path.suffix.lower() == ".gz" else "result.fits")
@@ -183,7 +188,9 @@ def _planes(
                     yield f"{name}_{letter}{suffix}", source, plane
 
 
-def _table(contents: Contents, monitor: Monitor) -> fits.BinTableHDU:
+def _table(contents: Contents, monitor: Monitor) -> "fits.BinTableHDU":
+    from astropy.io import fits
+
     model, stokes, nest = contents.model, contents.stokes, contents.nest
     columns = list(_planes(model, stokes, contents.faces))
     if contents.std is not None:
@@ -193,7 +200,7 @@ def _table(contents: Contents, monitor: Monitor) -> fits.BinTableHDU:
     for done, (name, _, plane) in enumerate(columns):
         monitor.stage("Saving", done / len(columns))
         values = healpix.from_faces(plane, nest=nest)
-        values[np.isnan(values)] = hp.UNSEEN
+        values[np.isnan(values)] = healpix.UNSEEN
         table[name] = values
     for field, name in _MASKS[stokes].items():
         used = contents.used[field]
@@ -227,7 +234,7 @@ def _cards(contents: Contents, kind: str) -> list[tuple[str, object, str]]:
         ("OBJECT", "FULLSKY", ""),
         ("FIRSTPIX", 0, ""),
         ("LASTPIX", 12 * n * n - 1, ""),
-        ("BAD_DATA", hp.UNSEEN, "marks a missing pixel"),
+        ("BAD_DATA", healpix.UNSEEN, "marks a missing pixel"),
         ("CREATOR", f"cmbexplorer {__version__}", ""),
         ("CMBXFMT", FORMAT, "format version; see also the table RECORD"),
         ("MODEL", kind, ""),
@@ -249,7 +256,7 @@ def _cards(contents: Contents, kind: str) -> list[tuple[str, object, str]]:
     return [card for card in cards if card[1] is not None]
 
 
-def _contents(maps: fits.BinTableHDU, stored: fits.BinTableHDU) -> Contents:
+def _contents(maps: "fits.BinTableHDU", stored: "fits.BinTableHDU") -> Contents:
     if not (maps.verify_datasum() and stored.verify_datasum()):
         raise ValueError("its checksum does not match")
     record = json.loads(stored.data["JSON"].tobytes())
@@ -264,7 +271,7 @@ def _contents(maps: fits.BinTableHDU, stored: fits.BinTableHDU) -> Contents:
         faces = np.empty((len(model.sources), *([] if stokes == "I" else [len(stokes)]), 12, n, n))
         for name, _, plane in _planes(model, stokes, faces, suffix):
             plane[...] = column(name)
-            plane[plane == hp.UNSEEN] = np.nan
+            plane[plane == healpix.UNSEEN] = np.nan
         return faces
 
     masks = {field: column(name) > 0 for field, name in _MASKS[stokes].items()}

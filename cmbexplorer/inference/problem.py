@@ -16,7 +16,7 @@ from cmbexplorer.inference.adaptive.local import local_model
 from cmbexplorer.sky.adaptive import AdaptiveModel, AnyModel
 from cmbexplorer.sky.bandpass import Bandpass
 from cmbexplorer.sky.model import Model
-from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sky.observation import Observation, checked
 from cmbexplorer.solvers.system import (
     System,
     Traits,
@@ -85,11 +85,7 @@ def joined(obs: Observation, model: AnyModel, parts: Sequence[np.ndarray]) -> np
 
 def check_problem(obs: Observation, model: AnyModel) -> None:
     """Raise `ValueError` unless the channels of `obs` can tell the sources of `model` apart."""
-    if not isinstance(obs, Observation):
-        raise ValueError(
-            f"obs must be an Observation, not {type(obs).__name__}: "
-            "make one with cmbexplorer.load, simulate or Observation."
-        )
+    checked(obs)
     if not isinstance(model, Model | AdaptiveModel):
         raise ValueError(
             f"model must be a cmbexplorer.Model or AdaptiveModel, not {type(model).__name__}."

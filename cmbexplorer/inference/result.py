@@ -1,7 +1,6 @@
 """What a separation returns. The plots are imported when asked for, since they load HoloViews."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -34,7 +33,6 @@ _RECORDED = (
     *("solver", "rtol", "status", "profile", "missing_faces", "inputs", "learned"),
     *("reduced_chi_square", "misfit", "notes"),
 )
-SAVE_SAMPLES_UP_TO_LEVEL = 8
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -187,7 +185,7 @@ class Result:
 
     @property
     def std_error(self) -> dict[str, float]:
-        """The relative rms error that sampling leaves in each source's `std`; 0 if it is exact."""
+        """The relative rms error of each source's `std`; 0 if it is exact."""
         return dict(zip(self.model.sources, self._deviation().errors.tolist(), strict=True))
 
     @property
@@ -197,12 +195,8 @@ class Result:
 
     @property
     def std_is_quick(self) -> bool:
-        """Whether `std` is there, or cheap enough to compute unasked."""
-        if self.has_std or self.obs is None:
-            return self.has_std
-        return self.level <= SAVE_SAMPLES_UP_TO_LEVEL or uncertainty.is_spectral(
-            self.obs, self.model
-        )
+        """Whether `std` is there, or can be computed."""
+        return self.has_std or self.obs is not None
 
     def estimate_std(
         self, *, error: float | None = None, seed: int | None = None, monitor: Monitor = UNWATCHED
@@ -212,7 +206,7 @@ class Result:
         Parameters
         ----------
         error
-            The relative rms error at which any sampling stops; 0.03 by default.
+            The relative rms error to reach; by default 0.02. Below 0.01 it takes far longer.
         seed
             Of the samples; 0 by default.
         """
@@ -222,7 +216,7 @@ class Result:
             self.deviation = uncertainty.standard_deviation(
                 self._observation("Computing the standard deviation"),
                 self.model,
-                error=uncertainty.DEFAULT_ERROR if error is None else error,
+                error=error,
                 seed=0 if seed is None else seed,
                 monitor=monitor,
             )
@@ -316,21 +310,21 @@ class Result:
             Whether a file that is already there may be replaced.
         std
             Whether to include the standard deviations, computing them if need be. By default they
-            are included, except that above level 8 they are not sampled unasked.
+            are included, unless this result was loaded without them.
         """
         target = resultfile.check_target(path, overwrite=overwrite)
-        std = None if std is None else checks.flag("std", std)
-        if std is None and self.obs is not None and not self.has_std:
-            std = self.std_is_quick
-            if not std:
-                warnings.warn(
-                    "Saving without standard deviations, which can take long at this level. "
-                    "Pass std=True to compute them, or std=False to leave them out quietly.",
-                    stacklevel=2,
-                )
+        std = (self.has_std or self.obs is not None) if std is None else checks.flag("std", std)
         if std:
             self.estimate_std(monitor=monitor)
-        contents = self._contents(None if std is False else self.deviation)
+        contents = resultfile.Contents(
+            self.model,
+            self.stokes,
+            self.nest,
+            self.faces,
+            self.std.faces if std else None,
+            self.coverage,
+            self._record(std),
+        )
         resultfile.write(target, contents, overwrite=overwrite, monitor=monitor)
         return target
 
@@ -395,15 +389,11 @@ class Result:
             )
         return self.obs
 
-    def _contents(self, deviation: Deviation | None) -> resultfile.Contents:
+    def _record(self, with_std: bool) -> dict[str, Any]:
         record = {name: getattr(self, name) for name in _RECORDED}
         for name in HISTORIES:  # JSON has no NaN or infinity, which a broken solve can end on
             record[name] = [x if np.isfinite(x) else None for x in getattr(self, name).tolist()]
-        record["std_error"] = None if deviation is None else deviation.errors.tolist()
-        std = None if deviation is None else deviation.faces
-        return resultfile.Contents(
-            self.model, self.stokes, self.nest, self.faces, std, self.coverage, record
-        )
+        return record | {"std_error": list(self.std_error.values()) if with_std else None}
 
     def _repr_html_(self) -> str:
         chi = self.reduced_chi_square

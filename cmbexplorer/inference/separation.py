@@ -62,6 +62,18 @@ def separate(
         Called with a `Progress` after each iteration of each system, from the solving threads,
         one call at a time. An exception that it raises stops the solve, and reaches the caller.
     """
+    return solved(obs, Model() if model is None else model, solver, rtol, maxiter, callback)
+
+
+def solved(
+    obs: Observation,
+    model: AnyModel,
+    solver: str,
+    rtol: float,
+    maxiter: int | None = None,
+    callback: Callable[[Progress], object] | None = None,
+) -> Result:
+    """Do the work of `separate`, for a public function: the warnings name that one's caller."""
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function of one argument, not {callback!r}.")
     lock = threading.Lock()
@@ -71,10 +83,9 @@ def separate(
             with lock:
                 callback(event)
 
-    model = Model() if model is None else model
     result = run(obs, model, plan(obs, model, solver, rtol, maxiter), Monitor(emit))
     for message in result.warnings:
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, stacklevel=3)
     return result
 
 

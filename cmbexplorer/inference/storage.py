@@ -5,7 +5,6 @@ import os
 import numpy as np
 
 from cmbexplorer.files import resultfile
-from cmbexplorer.files.resultfile import OutputExistsError, check_target  # noqa: F401
 from cmbexplorer.inference.posterior.uncertainty import Deviation
 from cmbexplorer.inference.result import HISTORIES, Result
 

@@ -2,11 +2,14 @@
 
 import healpy as hp
 import numpy as np
+import pytest
 
 import cmbexplorer as cx
+from cmbexplorer.solvers.kernels.stencil import laplacian_matrix
 from tests.reference import assemble
 
 KINDS = ("uniform", "hits", "mask", "channels")
+MISFIT_IS_MEANT = pytest.mark.filterwarnings("ignore:The model does not fit")
 
 
 def observe(level, model=None, kind="uniform", *, sky="prior", noise=1.0, seed=0):
@@ -45,6 +48,29 @@ def dense_covariance(obs, model):
 
 def dense_std(obs, model):
     return np.sqrt(dense_covariance(obs, model).diagonal()).reshape(len(model.sources), -1)
+
+
+def system_std(system):
+    """The std in the shape of the solution, from the dense matrix of each independent system."""
+    std, size = np.empty(system.shape), len(system.phi)
+    for span in system.spans():
+        part = system.part(span)
+        d = laplacian_matrix(part.across, part.turns).toarray()
+        if part.local:
+            terms = part.terms()
+            h = np.zeros((size, size, terms.scale[0].size))
+            for i, j, entry in zip(*np.tril_indices(size), terms.blocks, strict=True):
+                h[i, j] = h[j, i] = entry.ravel()
+            scale = terms.scale.reshape(size, 1, -1)
+        else:
+            precision = part.precision[:, None] * part.weights.reshape(len(part.weights), -1)
+            h, scale = np.einsum("ci,cj,cp->ijp", part.mixing, part.mixing, precision), 1
+        copies = len(d) // h.shape[-1]
+        matrix = np.block([[np.diag(np.tile(entry, copies)) for entry in row] for row in h])
+        matrix += np.kron(np.diag(part.phi), d @ d)
+        own = np.sqrt(np.linalg.inv(matrix).diagonal()).reshape(size, copies, -1) * scale
+        std[..., span, :, :] = own.reshape(part.shape)
+    return std
 
 
 def stacked(maps):

@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 from concurrent.futures import CancelledError
@@ -10,9 +11,10 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import cmbexplorer as cx
-from cmbexplorer.inference import result as result_module
 from cmbexplorer.progress import Monitor
-from tests.inference.skies import observe, stacked, without_face
+from tests.inference.skies import MISFIT_IS_MEANT, observe, stacked, without_face
+
+pytestmark = MISFIT_IS_MEANT
 
 MODEL = cx.Model(phi=(1 / 3, 1e8 / 7, np.pi, 2e-7 / 3), kappa_s=-2.9000000000000004)
 
@@ -32,7 +34,8 @@ def assert_same(loaded, result):
     assert loaded.std.faces.tobytes() == result.std.faces.tobytes()
     for name in ("model", "nest", "solver", "rtol", "status", "profile", "missing_faces", "inputs"):
         assert getattr(loaded, name) == getattr(result, name)
-    assert (loaded.std_error, loaded.learned) == (result.std_error, result.learned)
+    for name in ("std_error", "learned", "stokes", "reduced_chi_square", "warnings", "notes"):
+        assert getattr(loaded, name) == getattr(result, name)
     for name in ("residuals", "paper_residuals", "times", "used"):
         np.testing.assert_array_equal(getattr(loaded, name), getattr(result, name))
 
@@ -60,6 +63,60 @@ def test_healpy_reads_it(nest, path):
     assert (header["TUNIT1"], header["COORDSYS"], header["CONVERGD"]) == ("mK_CMB", "G", True)
     assert header["ORDERING"] == ("NESTED" if nest else "RING")
     assert_same(cx.load_result(path), result)
+
+
+@pytest.mark.parametrize("stokes", ["QU", "IQU"])
+@pytest.mark.parametrize("model", [cx.Model(), cx.AdaptiveModel(polarisation=cx.AdaptiveModel())])
+def test_q_and_u_are_restored_and_healpy_reads_them(model, stokes, path):
+    sky = cx.simulate(1, sky="realistic", stokes=stokes)
+    maps = sky.maps.copy()
+    maps[:, -2:, :5] = np.nan
+    result = cx.separate(cx.Observation(maps, sky.frequencies, 0.01, stokes=stokes), model)
+    loaded = cx.load_result(result.save(path))
+    assert_same(loaded, result)
+    assert (loaded.coverage["QU"].sum(), loaded.coverage.get("I")) == (43, None)
+    cmb, cards = hp.read_map(path, field=range(len(stokes)), h=True)
+    np.testing.assert_array_equal(cmb, result.maps["cmb"])
+    assert (dict(cards)["POLCCONV"], dict(cards)[f"TTYPE{len(stokes)}"]) == ("COSMO", "CMB_U")
+    np.testing.assert_array_equal(fits.getdata(path)["DUST_Q_STD"], result.std["dust"][-2])
+    np.testing.assert_array_equal(loaded.emission("dust", 353), result.emission("dust", 353))
+
+
+def test_the_header_says_how_the_model_fits(result, path):
+    header = fits.getheader(result.save(path), 1)
+    assert header["CHI2DOF"] == pytest.approx(result.reduced_chi_square)
+    assert (header["MISFIT"], header["CMBXFMT"], "POLCCONV" in header) == (True, 2, False)
+
+
+def test_no_map_can_be_edited_behind_the_file(result, path):
+    for maps in (result.maps, result.std, result.truth, cx.load_result(result.save(path)).maps):
+        with pytest.raises(ValueError, match="read-only"):
+            maps["cmb"][0] = 5
+    own = [result.sample()["cmb"], result.least_squares()["cmb"], result.emission("cmb", 100)]
+    for values in own:
+        values[:] = 5
+    assert_same(cx.load_result(path), result)
+
+
+@pytest.mark.parametrize("flag", ["overwrite", "std"])
+def test_flags_are_checked(result, path, flag):
+    with pytest.raises(ValueError, match=f"{flag} must be True or False, not 'no'"):
+        result.save(path, **{flag: "no"})
+
+
+@pytest.mark.parametrize("name", ["out.fits", "out.fits.gz"])
+def test_a_write_that_fails_names_the_path_and_the_reason(name, tmp_path):
+    resource, path = pytest.importorskip("resource"), tmp_path / name
+    result, limits = cx.separate(observe(4)), resource.getrlimit(resource.RLIMIT_FSIZE)
+    path.write_text("old")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match=f"Cannot write .*{name}: File too large") as caught:
+            result.save(path, overwrite=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert caught.value.errno == errno.EFBIG
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
 def test_missing_faces_and_an_unfinished_solve_stay_marked(path):
@@ -146,10 +203,9 @@ def test_a_full_disk_or_a_cancel_leaves_the_old_file(result, path, monkeypatch):
     assert [file.read_text() for file in path.parent.iterdir()] == ["old"]
 
 
-def test_std_can_be_left_out_and_is_not_sampled_unasked_on_a_large_sky(result, path, monkeypatch):
-    monkeypatch.setattr(result_module, "SAVE_SAMPLES_UP_TO_LEVEL", 1)
-    with pytest.warns(UserWarning, match="Pass std=True"):
-        loaded = cx.load_result(result.save(path))
+def test_std_can_be_left_out(result, path):
+    loaded = cx.load_result(result.save(path, std=False))
+    assert not result.has_std
     with pytest.raises(ValueError, match="needs the observation"):
         loaded.std["cmb"]
     assert not cx.load_result(loaded.save(path, overwrite=True)).has_std

@@ -8,11 +8,11 @@ scored on the median pixel, so that a bright Galactic plane does not hide them.
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import healpy as hp
 import numpy as np
 from scipy.special import chdtri
 
 from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sphere import healpix
 
 Pixels = tuple[np.ndarray, ...]  # face, y and x
 
@@ -22,12 +22,16 @@ CURED = 10.0  # a repair also counts if it divides the typical χ² by this
 ROUNDING = 1e-12  # of the data: no misfit is known to be smaller
 
 # By whether the model is the adaptive one.
-UNKNOWN = {
+_UNKNOWN = {
     False: "The spectra are probably wrong, or vary over the sky. Use clean, which learns them "
     "and their scatter. If that does not help, check each channel's unit, ordering and beam.",
     True: "Let clean learn the spectra and their scatter. If it has, check each channel's unit, "
     "ordering, beam and noise.",
 }
+TOO_FEW = (
+    "There are too few channels to tell why: add some, and check each one's unit, ordering, beam "
+    "and noise."
+)
 _PLANE_CURES = {
     False: "Use clean, which allows for that, or mask the plane.",
     True: "Allow more scatter, let clean learn it, or mask the plane.",
@@ -102,7 +106,7 @@ class Leftover:
                 f"The residuals look like noise, about {self.mean**0.5:.2g} times what is stated. "
                 'Correct sigma, or learn the factor with fit(obs, free="noise").'
             )
-        return UNKNOWN[adaptive]
+        return _UNKNOWN[adaptive]
 
     def channel_fault(self) -> Fault | None:
         """Return the mistake in one channel that explains the misfit, if there is one."""
@@ -127,6 +131,8 @@ class Leftover:
         return Fault(cause, without[suspects[0]])
 
     def _repairs(self, channel: int) -> Iterator[Fault]:
+        import healpy as hp  # which loads slowly, and a sky that fits never needs
+
         name, values, n = self._name(channel), self._data[channel], 2**self._field.level
 
         def with_values(new: np.ndarray) -> np.ndarray:
@@ -218,7 +224,7 @@ class Leftover:
 
     def _directions(self) -> np.ndarray:
         n, (face, y, x) = 2**self._field.level, self._pixels
-        return np.array(hp.pix2vec(n, hp.xyf2pix(n, x, y, face)))
+        return healpix.vectors(n, (face * n + y) * n + x)
 
     def _shapes(self) -> np.ndarray:
         """Return a constant and the three dipoles: (4, 1, pixels)."""

@@ -12,6 +12,7 @@ from cmbexplorer.inference.diagnostics.causes import Pixels
 from cmbexplorer.inference.problem import Problem, problems
 from cmbexplorer.sky.adaptive import AdaptiveModel, AnyModel
 from cmbexplorer.sky.observation import Observation
+from cmbexplorer.sky.spectra import PAPER_SOURCES
 from cmbexplorer.solvers import spectral
 from cmbexplorer.sphere import healpix
 
@@ -171,20 +172,22 @@ def _judge_adaptive(problem: Problem, model: AdaptiveModel) -> Verdict:
     """The model's own χ² is not enough: learning can hide a wrong channel in a wide scatter."""
     field, local = problem.obs, local_model(problem.obs, model)
     chi_square, freedom = local.goodness(field)
-    pixels = _sample(2**field.level, field.used, CLOSER_LOOK // 4)
-    left = causes.Leftover.of(field, _plain_mixing(field), pixels)
-    misfit = None
+    left, misfit = None, None
+    if (mixing := _plain_mixing(field)) is not None:
+        left = causes.Leftover.of(
+            field, mixing, _sample(2**field.level, field.used, FIRST_LOOK * 3)
+        )
     if freedom > 0 and chi_square / freedom > _limit(freedom):
-        cause = left.explain(adaptive=True) if left else causes.UNKNOWN[True]
+        cause = left.explain(adaptive=True) if left else causes.TOO_FEW
         misfit = _sentence(problem, chi_square / freedom, cause)
     elif left and (fault := left.channel_fault()) and fault.certain:
         misfit = f"The channels disagree, and the model fits only by distrusting them. {fault.text}"
     return Verdict(chi_square, freedom, misfit, local.notes)
 
 
-def _plain_mixing(field: Observation) -> np.ndarray:
-    """Return the usual spectra of the main sources, as many as leave a channel to spare."""
-    bright = ["synchrotron", "dust"][:: -1 if field.frequencies.max() > 140 else 1]
-    sources = ["cmb", *bright, "free-free"][: max(len(field.frequencies) - 1, 1)]
-    usual = Problem(field, AdaptiveModel(tuple(sources)).of_field(field.stokes), (slice(None), 0))
-    return usual.mixing
+def _plain_mixing(field: Observation) -> np.ndarray | None:
+    """Return the usual spectra of the paper's sources, if that leaves a channel to spare."""
+    usual = AdaptiveModel(PAPER_SOURCES).of_field(field.stokes)
+    if len(field.frequencies) <= len(usual.sources):
+        return None
+    return Problem(field, usual, (slice(None), 0)).mixing

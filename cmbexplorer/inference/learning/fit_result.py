@@ -141,7 +141,7 @@ class Fit:
 
     def separate(self, solver: str = "auto", rtol: float = 1e-6) -> Result:
         """Separate the sky with the learned values, the noise scale included."""
-        result = separation.separate(self.obs, self.model, solver, rtol)
+        result = separation.solved(self.obs, self.model, solver, rtol)
         result.learned = self.record
         return result
 

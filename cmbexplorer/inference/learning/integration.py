@@ -63,10 +63,8 @@ def integrate(
     """Return the peak's result, with the mean and the standard deviation of the mixture."""
     seed, started = checks.integer("seed", seed), perf_counter()
     points, weights = design(Landscape(evidence, peak.names, monitor.check), peak)
-    # The sampling errors at the points are independent, and average down.
-    error = uncertainty.DEFAULT_ERROR / float(np.linalg.norm(weights))
     shift, variance = np.zeros((2, len(evidence.model.sources), *obs.faces.shape[1:]))
-    squared_errors = np.zeros(len(shift))
+    errors = np.zeros(len(shift))
     for index, (point, weight) in enumerate(zip(points, weights, strict=True)):
         inner = _share(monitor, index, len(points))
         inner.stage("", 0.0)
@@ -74,7 +72,7 @@ def integrate(
         sky, model = scaled(obs, values), parameters.with_values(evidence.model, values)
         result = separation.run(sky, model, separation.plan(sky, model, rtol=RTOL), inner)
         deviation = uncertainty.standard_deviation(
-            sky, model, error=error, seed=seed * len(points) + index, monitor=inner
+            sky, model, seed=seed * len(points) + index, monitor=inner
         )
         if index == 0:
             centre = result
@@ -83,11 +81,11 @@ def integrate(
         difference = result.faces - centre.faces
         shift += weight * difference
         variance += weight * (deviation.faces**2 + difference**2)
-        squared_errors += (weight * deviation.errors) ** 2
+        errors += weight * deviation.errors
 
     profile = centre.profile | {"integration": perf_counter() - started - centre.seconds}
     mixture = replace(centre, faces=centre.faces + shift, profile=profile)
-    mixture.deviation = uncertainty.Deviation(np.sqrt(variance - shift**2), np.sqrt(squared_errors))
+    mixture.deviation = uncertainty.Deviation(np.sqrt(variance - shift**2), errors)
     return mixture
 
 

@@ -3,13 +3,15 @@
 The pixels are halved again and again, and the two rows that D² needs across each cut are set aside.
 Eliminating from the smallest pieces up to the first cut takes dense algebra on small fronts only.
 On the way back down, the covariance of each front follows from that of its border.
+
+For Q and U on the sphere, D acts on Q + iU and is complex.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dtrtri, ztrtri
 
 from cmbexplorer.solvers.kernels.stencil import laplacian_matrix
 from cmbexplorer.solvers.system import Check
@@ -27,12 +29,17 @@ class Front:
     children: list[tuple[int, np.ndarray]]  # each earlier front, and where its border lies in this
 
 
-def dissect(borders: np.ndarray, block: int) -> list[Front]:
+def dissect(borders: np.ndarray, block: int, turns: np.ndarray | None = None) -> list[Front]:
     """Return the fronts in order of elimination, for `block` unknowns in each pixel.
 
     The last front is a single pixel.
     """
-    d = laplacian_matrix(borders)
+    d = laplacian_matrix(borders, turns)
+    if (
+        turns is not None
+    ):  # what Q gives to Q is the real part, and what it gives to U the imaginary
+        q, u = slice(d.shape[0] // 2), slice(d.shape[0] // 2, None)
+        d = d[q, q] + 1j * d[u, q]
     squared = (d @ d).tocsr()
     order, starts = _order(squared, _quadtree_codes(borders), LEAF_UNKNOWNS // block)
     squared = squared[order][:, order]
@@ -84,11 +91,11 @@ def inverse_blocks(fronts: list[Front], blocks: np.ndarray, check: Check) -> np.
         check()
         front, (root, gain), border = fronts[index], factors.pop(), handed.pop(index)
         cross = -gain @ border
-        own = root.T @ root - cross @ gain.T
+        own = root.conj().T @ root - cross @ gain.conj().T
         each = np.arange(len(front.pixels))
-        inverse[front.pixels] = own.reshape(len(each), b, len(each), b)[each, :, each]
+        inverse[front.pixels] = own.reshape(len(each), b, len(each), b)[each, :, each].real
         if front.children:
-            covariance = np.block([[own, cross], [cross.T, border]])
+            covariance = np.block([[own, cross], [cross.conj().T, border]])
             for child, places in front.children:
                 unknowns = _unknowns(places, b)
                 handed[child] = covariance[unknowns][:, unknowns]
@@ -102,15 +109,15 @@ def _eliminate(
 
     D² is singular, so the last pivot is made of H alone, and under a strong prior it would be lost
     to rounding. But D² maps a constant to zero, so that pivot is also the sum of the last row, and
-    the sums of the rows are carried along with no D² in them.
+    the sums of the rows are carried along with no D² in them. A complex D² is not singular.
     """
-    b = blocks.shape[-1]
-    factors = []
+    b, dtype = blocks.shape[-1], fronts[0].entries.dtype
+    real, factors = dtype.kind == "f", []
     updates: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for index, front in enumerate(fronts):
         check()
         each, own = np.arange(len(front.pixels)), b * len(front.pixels)
-        matrix, sums = np.zeros((b * front.size, b * front.size)), np.zeros((b * front.size, b))
+        matrix, sums = np.zeros((b * front.size,) * 2, dtype), np.zeros((b * front.size, b), dtype)
         by_pixel = matrix.reshape(front.size, b, front.size, b)
         for k in range(b):
             by_pixel[front.entries.row, k, front.entries.col, k] = front.entries.data
@@ -120,11 +127,11 @@ def _eliminate(
             unknowns, (update, child_sums) = _unknowns(places, b), updates.pop(child)
             matrix[np.ix_(unknowns, unknowns)] += update
             sums[unknowns] += child_sums
-        pivot = sums if own == len(matrix) else matrix[:own, :own]
-        root = dtrtri(np.linalg.cholesky(pivot), lower=1)[0]
+        pivot = sums if real and own == len(matrix) else matrix[:own, :own]
+        root = (dtrtri if real else ztrtri)(np.linalg.cholesky(pivot), lower=1)[0]
         half = root @ matrix[:own, own:]
-        gain = root.T @ half
-        updates[index] = matrix[own:, own:] - half.T @ half, sums[own:] - gain.T @ sums[:own]
+        gain = root.conj().T @ half
+        updates[index] = matrix[own:, own:] - half.conj().T @ half, sums[own:] - gain.T @ sums[:own]
         factors.append((root, gain))
     return factors
 

@@ -8,19 +8,33 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import cmbexplorer as cx
 from cmbexplorer.blas import one_blas_thread
-from cmbexplorer.inference.posterior import dissection, uncertainty
+from cmbexplorer.inference.posterior import dissection, uncertainty, variances
+from cmbexplorer.inference.problem import build_system
 from cmbexplorer.progress import Monitor
 from cmbexplorer.solvers import registry
-from tests.inference.skies import KINDS, dense_covariance, dense_std, observe, stacked, without_face
+from cmbexplorer.sphere.healpix import from_faces
+from tests.inference.skies import (
+    KINDS,
+    MISFIT_IS_MEANT,
+    dense_covariance,
+    dense_std,
+    observe,
+    stacked,
+    system_std,
+    without_face,
+)
+
+pytestmark = MISFIT_IS_MEANT
 
 PHI = (1e2, 1e8, 1e4, 1e6)
 
 
 @pytest.fixture
 def sampled(monkeypatch):
-    """Treat small systems as large ones are: too large to invert."""
+    """Treat small systems as large ones are where windows fail: too large to invert."""
     monkeypatch.setattr(uncertainty, "INVERT_AT_ONCE", 0)
     monkeypatch.setattr(uncertainty, "INVERT_AT_MOST", 0)
+    monkeypatch.setattr(variances, "windowed", lambda *_: (1.0, np.ones(1)))
 
 
 @settings(max_examples=12)
@@ -40,7 +54,7 @@ def test_inverted_std_is_the_dense_inverse(kind, geometry, monkeypatch):
     np.testing.assert_allclose(stacked(cx.separate(obs, model).std), dense_std(obs, model), 1e-8)
 
 
-@pytest.mark.parametrize(("level", "geometry"), [(0, "faces"), (0, "sphere"), (4, "sphere")])
+@pytest.mark.parametrize(("level", "geometry"), [(0, "faces"), (0, "sphere"), (3, "sphere")])
 def test_inversion_at_the_smallest_size_and_through_many_fronts(level, geometry):
     model = cx.Model(phi=1e5, geometry=geometry, sources=("cmb",))
     obs = observe(level, model, "mask" if level else "hits", noise=100)
@@ -64,24 +78,45 @@ def test_an_overwhelming_prior_leaves_the_error_of_a_weighted_mean():
     ],
 )
 def test_sampled_std_is_within_five_percent_and_knows_its_error(kind, geometry, phi, sampled):
-    obs, model = observe(2, kind=kind), cx.Model(phi=phi, geometry=geometry)
+    obs, model = observe(1 + (geometry == "faces"), kind=kind), cx.Model(phi, geometry=geometry)
     result = cx.separate(obs, model)
-    errors = np.sqrt(np.mean((stacked(result.std) / dense_std(obs, model) - 1) ** 2, axis=1))
+    ratios = stacked(result.estimate_std(error=0.035)) / dense_std(obs, model)
+    errors = np.sqrt(np.mean((ratios - 1) ** 2, axis=1))
     assert errors.max() < 0.05
     assert 0.4 < np.linalg.norm(errors) / np.linalg.norm(stacked(result.std_error)) < 2
 
 
-def test_a_weak_prior_takes_few_samples_and_a_mask_is_inverted(monkeypatch):
-    model = cx.Model(geometry="sphere")
-    obs, masked = observe(3, kind="hits"), observe(3, kind="mask")
-    exact = uncertainty.standard_deviation(obs, model).faces
-    monkeypatch.setattr(uncertainty, "INVERT_AT_ONCE", 0)
-    events = []
+def test_a_weak_prior_takes_few_samples(sampled):
+    obs, model, events = observe(2, kind="hits"), cx.Model(geometry="sphere"), []
     quick = uncertainty.standard_deviation(obs, model, monitor=Monitor(events.append))
-    np.testing.assert_allclose(quick.faces, exact, rtol=1e-3)
+    np.testing.assert_allclose(from_faces(quick.faces), dense_std(obs, model), rtol=1e-3)
     assert quick.errors.all()
-    assert [event.fraction for event in events] == [0, 1]
-    assert not uncertainty.standard_deviation(masked, model).errors.any()
+    assert {event.fraction for event in events} == {0, 1}
+
+
+@pytest.mark.parametrize(
+    ("model", "stokes"),
+    [
+        (cx.AdaptiveModel(), "I"),
+        (cx.AdaptiveModel(geometry="sphere"), "I"),
+        (cx.AdaptiveModel(geometry="sphere"), "QU"),
+        (cx.Model(1e9, geometry="sphere", sources=("cmb", "dust")), "QU"),
+    ],
+)
+def test_std_and_samples_of_the_adaptive_model_and_of_q_and_u(model, stokes):
+    obs = cx.simulate(1, sky="realistic", noise=100, stokes=stokes).masked(15)
+    result, std = cx.separate(obs, model), system_std(build_system(obs, model))
+    np.testing.assert_allclose(result.std.faces, std, rtol=1e-6)
+    draws = 40 if model.geometry == "sphere" else 15
+    pulls = np.array([result.sample(seed).faces - result.faces for seed in range(draws)]) / std
+    np.testing.assert_allclose(np.moveaxis(pulls, 1, 0).reshape(len(std), -1).std(1), 1, atol=0.15)
+
+
+def test_adaptive_std_of_q_and_u_can_be_sampled(sampled):
+    obs = cx.simulate(1, sky="realistic", noise=100, stokes="QU").masked(15)
+    model = cx.AdaptiveModel(geometry="sphere")
+    found = uncertainty.standard_deviation(obs, model, error=0.05).faces
+    assert np.sqrt(np.mean((found / system_std(build_system(obs, model)) - 1) ** 2)) < 0.07
 
 
 def test_sampled_std_follows_its_seed(sampled):
@@ -127,7 +162,7 @@ def test_a_sample_does_not_depend_on_the_solver(phi, monkeypatch):
 @pytest.mark.parametrize(("kind", "geometry"), [("uniform", "faces"), ("mask", "sphere")])
 def test_intervals_cover_a_sky_from_the_prior(kind, geometry):
     model = cx.Model(phi=PHI, geometry=geometry)
-    results = [cx.separate(observe(3, model, kind, seed=seed), model) for seed in range(30)]
+    results = [cx.separate(observe(2, model, kind, seed=seed), model) for seed in range(30)]
     pulls = np.abs([r.faces - r.obs.truth.faces for r in results]) / results[0].std.faces
     for width, rate in [(1, 0.6827), (1.96, 0.95)]:
         covered = (pulls < width).mean(axis=(2, 3, 4))

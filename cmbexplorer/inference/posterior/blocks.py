@@ -1,0 +1,53 @@
+"""The posterior precision as D² + H, where H has a block in each pixel.
+
+It is that in the components of `System.basis`, in which every prior is D² alone. Q and U share it.
+"""
+
+import numpy as np
+
+from cmbexplorer.inference.pixelwise import unpacked
+from cmbexplorer.solvers.system import System, mix
+
+Group = tuple[slice, np.ndarray]  # components that are tied, and their (pixels, b, b) matrices
+
+
+def are_tied(system: System) -> bool:
+    """Whether H has entries off its diagonal, or may have."""
+    return bool(system.local) or (system.weights is not None and len(system.weights) > 1)
+
+
+def of_face(system: System, face: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a tied H's lower triangle by rows, and each source's factor: (m, n or 1, n or 1)."""
+    size = len(system.phi)
+    rows, columns = np.tril_indices(size)
+    if system.local:
+        blocks, _, scale = system.form(face)
+        return blocks * (system.phi[rows] * system.phi[columns])[:, None, None] ** -0.5, scale
+    assert system.weights is not None
+    seen = (system.mixing @ system.basis.to_sources).T
+    grams = seen[rows] * seen[columns] * system.precision
+    return mix(grams, system.weights[:, face]), np.ones((size, 1, 1))
+
+
+def pattern(system: System) -> np.ndarray:
+    """Return the weights that all channels share, (F, n, n). Component k's H is ρₖ times that."""
+    return np.ones(system.shape[-3:]) if system.weights is None else system.weights[0]
+
+
+def groups(system: System) -> tuple[list[Group], np.ndarray]:
+    """Return H for each group of tied components, and the factor on each source."""
+    size = len(system.phi)
+    if not are_tied(system):
+        weights = pattern(system).reshape(-1, 1, 1)
+        alone = [(slice(k, k + 1), rho * weights) for k, rho in enumerate(system.basis.rho)]
+        return alone, np.ones((size, 1, 1, 1))
+    faces = [of_face(system, face) for face in range(system.shape[-3])]
+    blocks, scale = (np.stack(each, axis=1) for each in zip(*faces, strict=True))
+    return [(slice(None), unpacked(blocks))], scale
+
+
+def source_variance(system: System, group: slice, covariance: np.ndarray) -> np.ndarray:
+    """Return what a group's covariance adds to each source's variance, but for its factor."""
+    gain = system.basis.to_sources[:, group]
+    variance = np.tensordot(gain[:, :, None] * gain[:, None], covariance.T, 2)
+    return variance.reshape(-1, *system.shape[-3:])

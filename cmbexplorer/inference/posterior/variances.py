@@ -1,0 +1,171 @@
+"""Three ways to the variance of each source in one independent system: (sources, F, n, n).
+
+Each also returns the mean square of the relative error that it leaves in each source's root.
+"""
+
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import count
+
+import numpy as np
+
+from cmbexplorer.inference.pixelwise import unpacked
+from cmbexplorer.inference.posterior import blocks, dissection, sampling, untying, windows
+from cmbexplorer.progress import Monitor
+from cmbexplorer.solvers.kernels.stencil import own_borders
+from cmbexplorer.solvers.system import Check, System, mix
+from cmbexplorer.sphere import healpix, spin
+from cmbexplorer.threads import parallel_map
+
+Report = Callable[[float], None]  # hears how far the work is, and raises after a cancel
+Variance = tuple[np.ndarray, np.ndarray]
+
+WINDOW_ERROR = 0.01  # the relative rms error of `windows` in a root, where masks make it largest
+TRIAL_SIDE = 16  # of the problems on which `untying` is held to an exact inverse
+SOLVE_RTOL = 1e-3
+FEWEST_SAMPLES = 4
+
+
+class Inverter:
+    """Inverts D² + H exactly. Systems of one shape share a dissection."""
+
+    def __init__(self, check: Check) -> None:
+        self.check, self._lock = check, threading.Lock()
+        self._fronts: dict[tuple, list[dissection.Front]] = {}
+
+    def __call__(self, h: np.ndarray, faces: int = 1, turned: bool = False) -> np.ndarray:
+        """Return each pixel's block of the inverse, given that of H: both (pixels, b, b)."""
+        key = n, faces, turned, size = round((len(h) / faces) ** 0.5), faces, turned, h.shape[-1]
+        with self._lock:
+            if key not in self._fronts:
+                borders = own_borders(n) if faces == 1 else healpix.border_neighbours(n)
+                turns = spin.turns(n) if turned else None
+                self._fronts[key] = dissection.dissect(borders, size, turns)
+        return dissection.inverse_blocks(self._fronts[key], h, self.check)
+
+    def of_map(self, h: np.ndarray, turned: bool = False) -> np.ndarray:
+        """Return the diagonal for one component, whose H is (1 or 12, n, n)."""
+        return self(h.reshape(-1, 1, 1), len(h), turned).reshape(h.shape)
+
+
+def exact(invert: Inverter, system: System, report: Report) -> Variance:
+    """Invert the system by nested dissection."""
+    groups, scale = blocks.groups(system)
+    variance = np.zeros((len(scale), *system.shape[-3:]))
+    for done, (group, h) in enumerate(groups):
+        report(done / len(groups))
+        covariance = invert(h, system.shape[-3], system.turns is not None)
+        variance += blocks.source_variance(system, group, covariance)
+    return variance * scale**2, np.zeros(len(variance))
+
+
+def windowed(invert: Inverter, system: System, report: Report) -> Variance:
+    """Solve a scalar problem for each component in windows, after untying them if need be."""
+    solver = windows.Windows(partial(invert.of_map, turned=system.turns is not None), invert.check)
+    gain, faces = system.basis.to_sources, range(system.shape[-3])
+    variance = np.empty((len(gain), *system.shape[-3:]))
+    errors = np.full(len(gain), WINDOW_ERROR**2 if system.shape[-1] > windows.COARSEST else 0.0)
+    if not blocks.are_tied(system):
+        weights = blocks.pattern(system)
+        for k, rho in enumerate(system.basis.rho):
+            report(k / len(gain))
+            variance[k] = solver.diagonal(rho * weights)
+        return mix(gain**2, variance), errors
+
+    of_face = lru_cache(1)(partial(blocks.of_face, system))  # a lone face is formed only once
+    alike = np.equal.outer(system.phi, system.phi) | (system.local is None)
+    fullest = (
+        0 if system.weights is None else np.count_nonzero(system.weights[0], axis=(1, 2)).argmax()
+    )
+    h, usual = np.empty_like(variance), untying.usual_axes(of_face(int(fullest))[0], alike)
+
+    def untie(face: int) -> tuple[np.ndarray, np.ndarray]:
+        report(0.4 * face / len(faces))
+        own = of_face(face)[0]
+        axes, h[:, face] = untying.directions(own, usual, invert.check)
+        return axes, _untying_error(own, usual, h[:, face], gain, invert)
+
+    def tie(face: int) -> None:
+        report(0.8 + 0.2 * face / len(faces))
+        own, scale = of_face(face)
+        tied = untying.variance(own, axes[face], h[:, face], variance[:, face], gain)
+        np.multiply(tied, scale**2, out=variance[:, face])
+
+    axes, squares = zip(*parallel_map(untie, faces), strict=True)
+    for k in range(len(gain)):
+        report(0.4 + 0.4 * k / len(gain))
+        variance[k] = solver.diagonal(h[k])
+    parallel_map(tie, faces)
+    return variance, errors + np.mean(squares, axis=0)
+
+
+def _untying_error(
+    own: np.ndarray, usual: np.ndarray, h: np.ndarray, gain: np.ndarray, invert: Inverter
+) -> np.ndarray:
+    """Measure it on the middle of a face's data, and on a coarse copy if correlations are long."""
+    n = h.shape[-1]
+    side, diagonal = min(TRIAL_SIDE, n), np.cumsum(np.arange(1, len(h) + 1)) - 1
+    ties = untying.are_tied(own[:, :: n // side, :: n // side])
+    if not len(places := np.argwhere(ties)):
+        return np.zeros(len(h))
+    y, x = places[len(places) * 7 // 13] * (n // side)
+    trials = [own[:, min(y, n - side) :, min(x, n - side) :][:, :side, :side].copy()]
+    if n > side and h.min() < windows.LOOSE / 16:
+        trials.append(healpix.average(own, side) * (n / side) ** 4)
+    squares = []
+    for trial in trials:
+        trial[diagonal] += 1e-6  # its data may fix no mean level
+        axes, untied = untying.directions(trial, usual, invert.check)
+        diagonals = np.concatenate([invert.of_map(each[None]) for each in untied])
+        found = untying.variance(trial, axes, untied, diagonals, gain).reshape(len(h), -1)
+        true = np.einsum("ik,pkl,il->ip", gain, invert(unpacked(trial)), gain)
+        squares.append(np.mean((np.sqrt(found / true) - 1) ** 2, axis=1))
+    return np.max(squares, axis=0)
+
+
+def sampled(
+    error: float, stream: list[int], monitor: Monitor, system: System, report: Report
+) -> Variance:
+    """Sample until the measured error is below `error`, in observed and in masked pixels.
+
+    The estimate is Rao-Blackwellised: a pixel's variance given all the others is known, so only
+    the variance of its mean given them is sampled. Where data outweigh the prior, that is little.
+    """
+    if system.local:
+        system = replace(system, local=system.terms(monitor.check))
+    (groups, scale), grid, size = blocks.groups(system), system.shape[-3:], len(system.phi)
+    diagonal = windows.own_diagonal(grid[-1]) if system.borders is None else np.full(grid, 20.0)
+    given_others = [
+        (group, np.linalg.inv(h + diagonal.reshape(-1, 1, 1) * np.eye(h.shape[-1])))
+        for group, h in groups
+    ]
+    known = sum(blocks.source_variance(system, *pair) for pair in given_others)
+    observed = np.ones(grid, bool) if system.weights is None else system.weights.all(axis=0)
+    regions = [region for region in (observed, ~observed) if region.any()]
+    laplacian = partial(sampling.laplacian, borders=system.across, turns=system.turns)
+
+    rng = np.random.default_rng([*stream, system.first_face])
+    sums, squares = np.zeros((2, size, *grid))
+    for samples in count(1):
+        x = sampling.draw(system, rng, SOLVE_RTOL, monitor)
+        x = mix(system.basis.from_sources, x / (scale if system.stokes == 1 else scale[:, None]))
+        pull = (diagonal * x - laplacian(laplacian(x))).reshape(size, system.stokes, -1)
+        spread = np.zeros((size, *grid))
+        for group, covariance in given_others:
+            mean = np.einsum("pkl,lsp->ksp", covariance, pull[group])
+            moved = mix(system.basis.to_sources[:, group], mean.reshape(len(mean), -1, *grid))
+            spread += np.mean(moved**2, axis=1)
+        sums += spread
+        squares += spread**2
+        if samples < FEWEST_SAMPLES:
+            continue
+        variance = known + sums / samples
+        scatter = np.maximum(squares - sums**2 / samples, 0) / (samples * (samples - 1))
+        squared_errors = scatter / (2 * variance) ** 2
+        worst = max(squared_errors[:, region].mean(axis=1).max() for region in regions)
+        if worst <= error**2:
+            break
+        report(error**2 / worst)
+    return variance * scale**2, squared_errors.mean(axis=(1, 2, 3))
