@@ -2,11 +2,13 @@
 
 Some sums of the channels hold no source at all, whatever its brightness. What is left in them
 beyond noise is the misfit, and the mistake whose repair removes it is the likely cause. Repairs are
-scored on the median pixel, so that a bright Galactic plane does not hide them.
+scored on the median pixel, so that a bright Galactic plane does not hide them, unless that pixel is
+too faint to show anything.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtri
@@ -17,25 +19,18 @@ from cmbexplorer.sphere import healpix
 Pixels = tuple[np.ndarray, ...]  # face, y and x
 
 PLANE = 20.0  # degrees of latitude
-NOTICED = 2.0  # the typical χ² from which a cause is sought, and below which it has been found
-CURED = 10.0  # a repair also counts if it divides the typical χ² by this
+NOTICED = 2.0  # the score below which a cause has been found
+# Wrong spectra put a channel out by a little, and are then always part of the misfit. So a repair
+# that leaves some counts only if it divides the score by CURED, and changes its channel by GROSS.
+CURED, GROSS = 10.0, 0.4
+SLACK = 0.03  # of the data: what is left to wrong spectra, in a second search for gross faults
 ROUNDING = 1e-12  # of the data: no misfit is known to be smaller
 
-# By whether the model is the adaptive one.
-_UNKNOWN = {
-    False: "The spectra are probably wrong, or vary over the sky. Use clean, which learns them "
-    "and their scatter. If that does not help, check each channel's unit, ordering and beam.",
-    True: "Let clean learn the spectra and their scatter. If it has, check each channel's unit, "
-    "ordering, beam and noise.",
-}
+_OFFSETS = "The channels differ in zero level or dipole. Use clean, which removes those."
 TOO_FEW = (
     "There are too few channels to tell why: add some, and check each one's unit, ordering, beam "
     "and noise."
 )
-_PLANE_CURES = {
-    False: "Use clean, which allows for that, or mask the plane.",
-    True: "Allow more scatter, let clean learn it, or mask the plane.",
-}
 
 
 @dataclass(frozen=True)
@@ -76,10 +71,13 @@ class Leftover:
         pixels: Pixels,
         mixing: np.ndarray,
         variances: np.ndarray,
+        slack: float = ROUNDING,
     ) -> None:
         self._field, self._rows, self._pixels = field, rows, pixels
-        self._data = self._at(pixels)
-        variances = variances + (ROUNDING * np.abs(self._data).max(axis=(1, 2)))[:, None] ** 2
+        self._data, self._strict = self._at(pixels), slack < SLACK
+        self._slackened = partial(Leftover, field, rows, pixels, mixing, variances, SLACK)
+        squares = np.mean(self._data**2, axis=1)
+        variances = variances + slack**2 * (squares + np.median(squares, axis=1, keepdims=True))
         sigma = np.sqrt(np.median(variances, axis=1))
         whitened = mixing / sigma[:, None]
         basis = np.linalg.qr(whitened / np.linalg.norm(whitened, axis=0), "complete")[0].T / sigma
@@ -87,48 +85,82 @@ class Leftover:
         self._scale = (self._sums**2 @ variances).mean(axis=0) ** -0.5
         self.residuals = np.tensordot(self._sums, self._data, 1) * self._scale
         self.mean, self.freedom = float(np.mean(self.residuals**2)), self.residuals.size
-        self._bar = max(NOTICED, _typical(self.residuals) / CURED)
+        self._widespread = _typical(self.residuals) > NOTICED
+        self._bar = max(NOTICED, self._score(self.residuals) / CURED) if self._widespread else 1.2
 
     def explain(self, *, adaptive: bool) -> str:
         """Return the likely cause and its cure."""
         fault = self.channel_fault() or self._offsets()
         if fault and (fault.certain or np.mean(fault.residuals**2) < max(self.mean / 2, NOTICED)):
             return fault.text
-        squares = np.mean(self.residuals**2, axis=(0, 1))
-        plane = np.abs(self._directions()[2]) < np.sin(np.radians(PLANE))
-        if 0 < plane.mean() < 1 and squares[plane].mean() > 3 * squares[~plane].mean():
-            return (
-                f"Most of the misfit is in the Galactic plane (|b| < {PLANE:g}°), where the "
-                f"spectra differ from the model's. {_PLANE_CURES[adaptive]}"
-            )
+        if fault := self.gross_fault():
+            return fault.text
         if self.is_noise():
             return (
                 f"The residuals look like noise, about {self.mean**0.5:.2g} times what is stated. "
                 'Correct sigma, or learn the factor with fit(obs, free="noise").'
             )
-        return _UNKNOWN[adaptive]
+        squares = np.mean(self.residuals**2, axis=(0, 1))
+        plane = np.abs(self._directions()[2]) < np.sin(np.radians(PLANE))
+        galactic = 0 < plane.mean() < 1 and squares[plane].mean() > 3 * squares[~plane].mean()
+        cure = "Use clean, which learns the spectra and their scatter"
+        if adaptive:
+            cure = "Allow more scatter or calibration error"
+        if galactic and not self._widespread:
+            return (
+                f"The misfit is in the Galactic plane (|b| < {PLANE:g}°), where the spectra differ "
+                f"from the model's. {cure}, or mask the plane."
+            )
+        return (
+            "The spectra are probably wrong, or vary over the sky"
+            f"{', most of all in the Galactic plane' if galactic else ''}. {cure}. If that does "
+            "not help, check each channel's unit, ordering, frame and beam."
+        )
+
+    def gross_fault(self) -> Fault | None:
+        """Return a mistake in one channel that stands out even if the spectra are a little off."""
+        slackened = self._slackened()
+        return slackened.channel_fault() if slackened._widespread else None
 
     def channel_fault(self) -> Fault | None:
         """Return the mistake in one channel that explains the misfit, if there is one."""
-        if _typical(self.residuals) <= NOTICED:
+        if self._score(self.residuals) <= NOTICED:
             return None
         channels = range(len(self._rows))
         without = [self._without(channel) for channel in channels]
-        scores = [_typical(left, dropped=1) for left in without]
+        scores = [self._score(left, dropped=1) for left in without]
         suspects = sorted((c for c in channels if scores[c] < self._bar), key=scores.__getitem__)
-        repairs = [repair for channel in suspects for repair in self._repairs(channel)]
-        best = min(repairs, key=lambda repair: _typical(repair.residuals), default=None)
-        if best and _typical(best.residuals) < self._bar:
-            return best
+        repairs = [
+            (score, repair)
+            for channel in suspects
+            for repair in self._repairs(channel)
+            if self._counts(score := self._score(repair.residuals), channel)
+        ]
+        if repairs:
+            return min(repairs, key=lambda pair: pair[0])[1]
         suspects = [c for c in suspects if scores[c] <= 1.2 * scores[suspects[0]]]
-        if not 0 < len(suspects) < min(4, len(channels)):
+        if not self._widespread or not 0 < len(suspects) < min(4, len(channels)):
             return None
-        cause = self._beam(suspects[0]) if len(suspects) == 1 else None
-        cause = cause or (
-            f"{' or '.join(map(self._name, suspects))} disagrees with the others: check its unit, "
-            "ordering, frame, beam and noise, or leave it out."
-        )
-        return Fault(cause, without[suspects[0]])
+        first = suspects[0]
+        cause = self._beam(first) if len(suspects) == 1 else None
+        if not cause and self._counts(scores[first], first):
+            cause = (
+                f"{' or '.join(map(self._name, suspects))} disagrees with the others: check its "
+                "unit, ordering, frame, beam and noise, or leave it out."
+            )
+        return Fault(cause, without[first]) if cause else None
+
+    def _score(self, residuals: np.ndarray, dropped: int = 0) -> float:
+        """Return about 1 for noise. Some of the sums may have been spent on a channel."""
+        if self._widespread or dropped == len(residuals):
+            return _typical(residuals, dropped)
+        return float(np.mean(residuals**2)) / (1 - dropped / len(residuals))
+
+    def _counts(self, score: float, channel: int) -> bool:
+        if score >= self._bar or (self._strict and score < NOTICED):
+            return score < self._bar
+        values, error = self._data[channel], self._error(channel)
+        return bool(np.median(np.abs(error)) > GROSS * np.median(np.abs(values)))
 
     def _repairs(self, channel: int) -> Iterator[Fault]:
         import healpy as hp  # which loads slowly, and a sky that fits never needs
@@ -149,13 +181,13 @@ class Leftover:
 
         error = self._error(channel)
         gain = 1 - _regress(values[None], error, self._scale)[0]
-        size = f"{1 / gain:.3g} times its true size" if abs(gain) > 1e-30 else "far too large"
-        if 0.7 < gain < 1.4:
+        size = f"{_plain(1 / (gain or 1e-300))} times its true size"
+        if slight := 1 / 3 < gain < 3:
             text = f"{name} seems to be {size}: check its unit, calibration and frequency. Wrong "
             text += "spectra can look like that too, and clean learns them."
         else:
             text = f"{name} seems to be {size}: check its unit."
-        yield Fault(text, with_values(gain * values), not 1 / 3 < gain < 3)
+        yield Fault(text, with_values(gain * values), not slight)
 
         if len(values) == 2:
             text = f"{name} seems to have the other sign of U: check its POLCCONV (IAU or COSMO)."
@@ -164,21 +196,21 @@ class Leftover:
             terms = _regress(shapes := self._shapes(), error, self._scale)
             level, dipole = 1e3 * terms[0], 1e3 * float(np.linalg.norm(terms[1:]))
             what = (
-                f"a zero level of {level:.3g}"
+                f"a zero level of {_plain(level)}"
                 if abs(level) > dipole
-                else f"a dipole of {dipole:.3g}"
+                else f"a dipole of {_plain(dipole)}"
             )
             text = f"{name} seems to have {what} µK that the others lack: remove it, or use clean."
+            text = text if len(self._sums) > 1 else _OFFSETS  # in one sum, any channel's would do
             yield Fault(text, with_values(values - np.tensordot(terms, shapes, 1)))
 
     def _offsets(self) -> Fault | None:
-        if len(self._field.stokes) > 1 or _typical(self.residuals) <= NOTICED:
+        if len(self._field.stokes) > 1 or not self._widespread:
             return None
         shapes, ones = self._shapes() * self._scale, np.ones(1)
         fits = [np.tensordot(_regress(shapes, sums, ones), shapes, 1) for sums in self.residuals]
-        text = "The channels differ in zero level or dipole. Use clean, which removes those."
         left = self.residuals - fits
-        return Fault(text, left) if _typical(left) < self._bar else None
+        return Fault(_OFFSETS, left) if _typical(left) < self._bar else None
 
     def _beam(self, channel: int) -> str | None:
         """Compare a channel with what the others say of it: on the whole, and between pixels."""
@@ -190,9 +222,13 @@ class Leftover:
         expected = step[channel] - np.tensordot(direction / direction[channel], step, 1)
         roughness = np.median(np.abs(step[channel])) / max(np.median(np.abs(expected)), 1e-300)
         agreement = _regress((values - error)[None], values, self._scale)[0]
-        if not 0.1 < agreement < 1.3 or 0.9 < roughness < 1.1:
+        if not 0.1 < agreement < 1.3 or 0.85 < roughness / agreement < 1.15:
             return None
-        how = "a wider beam than the others" if roughness < 1 else "more noise, or a finer beam"
+        how = (
+            "a wider beam than the others"
+            if roughness < agreement
+            else "more noise, or a finer beam"
+        )
         return (
             f"{self._name(channel)} seems to have {how}: give each channel's beam and noise, so "
             "that all are smoothed to one beam."
@@ -234,6 +270,10 @@ class Leftover:
         record = self._field.channels[self._rows[channel]]
         nu = f"{record.frequency:g} GHz"
         return f"Channel {record.label}" + ("" if record.label == nu else f" ({nu})")
+
+
+def _plain(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"
 
 
 def _typical(residuals: np.ndarray, dropped: int = 0) -> float:

@@ -1,6 +1,6 @@
 """Whether a model fits a sky: χ² per degree of freedom, on a sample of the pixels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -11,6 +11,7 @@ from cmbexplorer.inference.diagnostics import causes
 from cmbexplorer.inference.diagnostics.causes import Pixels
 from cmbexplorer.inference.problem import Problem, problems
 from cmbexplorer.sky.adaptive import AdaptiveModel, AnyModel
+from cmbexplorer.sky.model import Model
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.sky.spectra import PAPER_SOURCES
 from cmbexplorer.solvers import spectral
@@ -73,9 +74,9 @@ def spectral_misfit(
         if galactic_cut:
             outside = np.abs(healpix.latitudes(n)) >= galactic_cut
             used = outside if used is None else used & outside
-        left = _leftover(problem, _sample(n, used, CLOSER_LOOK))
+        left = _leftover(problem, pixels := _sample(n, used, CLOSER_LOOK))
         if left and not (any_noise and left.is_noise() and not left.channel_fault()):
-            sentences.append(_sentence(problem, left.mean, left.explain(adaptive=False)))
+            sentences.append(_sentence(problem, left.mean, _cause(problem, left, pixels)))
     return " ".join(sentences) or None
 
 
@@ -115,9 +116,25 @@ def _leftover(problem: Problem, pixels: Pixels) -> causes.Leftover | None:
     return left if left and left.mean > _limit(left.freedom) else None
 
 
+def _cause(problem: Problem, left: causes.Leftover, pixels: Pixels) -> str:
+    """Return why the paper's model leaves so much."""
+    if isinstance(problem.model, Model):
+        other = "paper" if problem.model.convention == "physical" else "physical"
+        rival = replace(problem, model=replace(problem.model, convention=other))
+        theirs = causes.Leftover.of(problem.obs, rival.mixing, pixels)
+        if (
+            theirs
+            and theirs.mean < left.mean / 100
+            and (other == "physical" or theirs.mean < LIMIT)
+        ):
+            return f"These maps follow the convention {other!r}: give the model that."
+    return left.explain(adaptive=False)
+
+
 def _judge_paper(problem: Problem, faces: np.ndarray, rtol: float | None) -> Verdict:
     field = problem.obs
-    for count in (FIRST_LOOK, CLOSER_LOOK):
+    quick = field.weights is None  # any other solve takes far longer than a closer look
+    for count in (FIRST_LOOK, CLOSER_LOOK) if quick else (CLOSER_LOOK,):
         pixels = _sample(2**field.level, field.used, count)
         chi_square, freedom, signal = _sums(problem, faces, pixels)
         if chi_square <= SUSPECT * freedom:
@@ -126,7 +143,9 @@ def _judge_paper(problem: Problem, faces: np.ndarray, rtol: float | None) -> Ver
         return Verdict(chi_square, freedom)
     if left := _leftover(problem, pixels):
         shown = left.mean if rtol is None else reduced
-        return Verdict(chi_square, freedom, _sentence(problem, shown, left.explain(adaptive=False)))
+        return Verdict(
+            chi_square, freedom, _sentence(problem, shown, _cause(problem, left, pixels))
+        )
     if rtol is None or chi_square < (10 * rtol) ** 2 * signal:  # it is the solver's doing
         return Verdict(chi_square, freedom)
     cause = "The spectra fit, but the prior smooths away real structure. Lower φ, or learn it."
@@ -180,7 +199,7 @@ def _judge_adaptive(problem: Problem, model: AdaptiveModel) -> Verdict:
     if freedom > 0 and chi_square / freedom > _limit(freedom):
         cause = left.explain(adaptive=True) if left else causes.TOO_FEW
         misfit = _sentence(problem, chi_square / freedom, cause)
-    elif left and (fault := left.channel_fault()) and fault.certain:
+    elif left and (fault := left.gross_fault()) and fault.certain:
         misfit = f"The channels disagree, and the model fits only by distrusting them. {fault.text}"
     return Verdict(chi_square, freedom, misfit, local.notes)
 

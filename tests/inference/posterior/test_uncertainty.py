@@ -27,6 +27,7 @@ from tests.inference.skies import (
 pytestmark = MISFIT_IS_MEANT
 
 PHI = (1e2, 1e8, 1e4, 1e6)
+POLARISED = cx.AdaptiveModel(geometry="sphere").of_field("QU")
 
 
 @pytest.fixture
@@ -99,7 +100,7 @@ def test_a_weak_prior_takes_few_samples(sampled):
     [
         (cx.AdaptiveModel(), "I"),
         (cx.AdaptiveModel(geometry="sphere"), "I"),
-        (cx.AdaptiveModel(geometry="sphere"), "QU"),
+        (POLARISED, "QU"),
         (cx.Model(1e9, geometry="sphere", sources=("cmb", "dust")), "QU"),
     ],
 )
@@ -114,9 +115,8 @@ def test_std_and_samples_of_the_adaptive_model_and_of_q_and_u(model, stokes):
 
 def test_adaptive_std_of_q_and_u_can_be_sampled(sampled):
     obs = cx.simulate(1, sky="realistic", noise=100, stokes="QU").masked(15)
-    model = cx.AdaptiveModel(geometry="sphere")
-    found = uncertainty.standard_deviation(obs, model, error=0.05).faces
-    assert np.sqrt(np.mean((found / system_std(build_system(obs, model)) - 1) ** 2)) < 0.07
+    found = uncertainty.standard_deviation(obs, POLARISED, error=0.05).faces
+    assert np.sqrt(np.mean((found / system_std(build_system(obs, POLARISED)) - 1) ** 2)) < 0.07
 
 
 def test_sampled_std_follows_its_seed(sampled):
