@@ -21,9 +21,9 @@ from cmbexplorer.solvers.system import (
     System,
     Terms,
     Traits,
+    mix,
+    plane_weights,
     planes,
-    right_hand_side,
-    zeros,
 )
 
 
@@ -36,8 +36,8 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     operator = system.phi, grams, grams.any(axis=2), weights, system.links
     error = _ErrorEstimate(system, rtol, check)
 
-    x, p, q = (zeros(system, check) for _ in range(3))
-    r = right_hand_side(system, np.eye(len(x)), check)  # line 2, with x₀ = 0
+    x, p, q = (_zeros(system, check) for _ in range(3))
+    r = _right_hand_side(system, check)  # line 2, with x₀ = 0
     p[...] = r
     rr = first = dot(r.ravel(), r.ravel())
 
@@ -58,6 +58,31 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
             x_norms = np.sqrt(np.square(scale * x).sum(axis=(1, 2, 3)))
         yield Step("iterate", error(r, x_norms), float(np.sqrt(rr / first)), write)
         vectors.redirect(p, rr / rr_old, r)  # lines 9 and 10
+
+
+def _zeros(system: System, check: Check) -> np.ndarray:
+    """Return the `planes` of a solution, zeroed a source at a time: the largest takes seconds."""
+    maps = planes(system.empty(system.shape))
+    for source in maps:
+        check()
+        source.fill(0)
+    return maps
+
+
+def _right_hand_side(system: System, check: Check) -> np.ndarray:
+    rhs = planes(system.empty(system.shape))
+    if isinstance(system.local, Terms):
+        rhs[...] = planes(system.local.rhs)
+    else:
+        projection, data = system.mixing.T * system.precision, planes(system.data)
+        weights = None if system.weights is None else plane_weights(system)
+        for plane in range(rhs.shape[1]):
+            check()
+            weighted = data[:, plane] if weights is None else data[:, plane] * weights[:, plane]
+            mix(projection, weighted, rhs[:, plane])
+    if system.forcing is not None:
+        rhs += planes(system.forcing)
+    return rhs
 
 
 def _data_term(system: System) -> tuple[np.ndarray, np.ndarray]:

@@ -34,7 +34,7 @@ class Group:
         dtype = np.float32 if whole.typical[self.own].min() > SINGLE_FROM else float
         self._grid = Grid(self._mesh, self._h, dtype, whole.system.empty, check)
         self._sweep, self._check = Sweeper(self._mesh, size, float, 2), check
-        self._rz = 0.0
+        self._rz, self._unit = 0.0, 1.0  # the cycle works on r / unit, which float32 can hold
 
     def restart(self, sizes: np.ndarray) -> None:
         """Add p to x, and take the preconditioned residual as p. `sizes` are r's norms."""
@@ -43,20 +43,24 @@ class Group:
 
     def step(self) -> bool:
         """Do one iteration, or return False if rounding allows none."""
-        if not (self._rz > 0 and (energy := self._operate(0.0)) > 0):
+        if not (self._rz > 0 and (energy := self._operate(0.0, self._p, self._h.gain)) > 0):
             return False
         self._unit = np.sqrt(self._rz)
         self._advance(self._rz / energy)
         return True
 
-    def _operate(self, alpha: float) -> float:
+    def subtract_prior(self) -> None:
+        """r ← r − D²x."""
+        self._operate(1.0, self._x, 0.0)
+
+    def _operate(self, alpha: float, p: np.ndarray, gain: float) -> float:
         self._check()
-        h, grid = self._h, self._grid
-        rest = h.blocks, h.gain, self._mesh.inside, alpha, self._r, grid.factors, self._unit, grid.b
-        return self._sweep(krylov.operate, 2, (self._p,), *rest)
+        matrix, grid = (self._h.blocks, gain, self._mesh.inside), self._grid
+        update = alpha, self._r, grid.factors, self._unit, grid.b
+        return self._sweep(krylov.operate, 2, (p,), *matrix, *update)
 
     def _advance(self, alpha: float) -> None:
-        squares = self._operate(alpha)
+        squares = self._operate(alpha, self._p, self._h.gain)
         w, product = self._grid.cycle()
         rz = (squares if product is None else product) * self._unit**2
         beta, factors, maps = rz / self._rz, self._grid.factors, tuple(range(len(self.errors)))
@@ -77,31 +81,46 @@ class Group:
 class Components:
     """The packed x, r and p of all the groups, which start as 0, the right-hand side and the guess.
 
-    With local terms, `scale` times the sources of the basis makes the true ones.
+    Attributes
+    ----------
+    scale
+        With local terms, it multiplies the sources of the basis to make the true ones.
+    diagonals, typical
+        Each group's H, and the size of each component's entry in it.
+    has_gaps
+        Some pixels lack some channels. H can be singular there, and its rounding can then outweigh
+        the prior, so only `set_misfit` gives a residual that can be trusted.
     """
 
     def __init__(self, system: System, check: Check) -> None:
         self.system, self._check = system, check
-        size, count, n, _ = planes(np.broadcast_to(0.0, system.shape)).shape
-        self.mesh, self._faces = Mesh(count, n, system.borders, system.turns), system.shape[-3]
-        weights = system.weights
-        tied = size if system.local or (weights is not None and len(weights) > 1) else 1
-        self._shape = size // tied, *packed_shape(count, n, tied)
-        self.x, self.r, self.p = (aligned(system.empty, self._shape) for _ in range(3))
+        size, faces, n, weights = (
+            system.shape[0],
+            system.shape[-3],
+            system.shape[-1],
+            system.weights,
+        )
+        self.mesh, self._faces = Mesh(faces * system.stokes, n, system.borders, system.turns), faces
+        by_pixel = system.local is not None or (weights is not None and len(weights) > 1)
+        tied = size if by_pixel else 1
+        shape = size // tied, *packed_shape(self.mesh.planes, n, tied)
+        self.x, self.r, self.p = (aligned(system.empty, shape) for _ in range(3))
         self.scale = self._on_faces(size) if system.local else nothing()
-        self._blocks = self._on_faces(size * (size + 1) // 2) if tied > 1 or system.local else None
-        squares = sum(self._each(self._fill, self._faces))
-        rho, least = system.basis.rho, 1.0 if weights is None or system.local else weights.min()
-        if self._blocks is None:
-            hits = np.ones((1, self._faces, n, n)) if weights is None else weights[:1]
-            packed = np.require(chunks(hits), requirements="CW").reshape(
-                packed_shape(self._faces, n, 1)
-            )
-            self.diagonals = [Diagonal(packed, gain, gain * least) for gain in rho]
-            self.typical = rho * hits.mean()
+        self._blocks = self._on_faces(size * (size + 1) // 2) if by_pixel else nothing()
+        self.typical = np.sqrt(sum(self._each(self._fill, faces)) / (faces * n * n))
+        self.has_gaps, rho = False, system.basis.rho
+        if system.local:
+            self.diagonals = [Diagonal(self._blocks)]
+            return
+        weights = np.ones((1, faces, n, n)) if weights is None else weights
+        least = weights.min()
+        if by_pixel:
+            self.diagonals = [Diagonal(self._blocks, least=rho[-1] * least)]
+            self.has_gaps = least == 0 and (weights.any(axis=0) != weights.all(axis=0)).any()
         else:
-            self.diagonals = [Diagonal(self._blocks, least=0 if system.local else rho[-1] * least)]
-            self.typical = np.sqrt(squares / (self._faces * n * n))
+            hits = np.require(chunks(weights), requirements="CW").reshape(packed_shape(faces, n, 1))
+            self.diagonals = [Diagonal(hits, gain, gain * least) for gain in rho]
+            self.typical = rho * weights.mean()
 
     def norms(self, matrix: np.ndarray, maps: np.ndarray, *, scaled: bool = False) -> np.ndarray:
         """Return the norm of each map of `matrix` times x or r, and times `scale` if `scaled`."""
@@ -117,6 +136,19 @@ class Components:
         for plane in range(self.mesh.planes):
             packed = packed_chunks(self.r[:, plane])
             mix_chunks(self.system.basis.to_sources.T, chunks(r[:, plane]), None, packed)
+        self.p.fill(0)
+
+    def set_misfit(self) -> None:
+        """Set r to the residual without its prior term, by way of y − Aμ, and p to 0."""
+        system = self.system
+
+        def one(plane: int) -> None:
+            data = chunks(planes(system.data)[:, plane])
+            model, x = np.empty(data.shape), packed_chunks(self.x[:, plane])
+            mix_chunks(system.mixing @ system.basis.to_sources, x, None, model)
+            self._project(plane, np.subtract(data, model, out=model))
+
+        self._each(one, self.mesh.planes)
         self.p.fill(0)
 
     def write(self, out: np.ndarray) -> None:
@@ -146,38 +178,39 @@ class Components:
         return parallel_map(one, range(count), threads=1 if alone else None)
 
     def _fill(self, face: int) -> np.ndarray:
-        """Fill in one face of all the arrays. Return the sum of squares of H's diagonal entries."""
-        system, basis, size = self.system, self.system.basis, len(self.system.phi)
-        rows, columns = np.tril_indices(size)
-        weights = None if system.weights is None else chunks(system.weights[:, face])
+        """Fill in one face of all the arrays. Return the squares of the diagonal of its blocks."""
+        system, basis = self.system, self.system.basis
+        rows, columns = np.tril_indices(len(system.phi))
+        maps, scale, squares = system.data[..., face, :, :], np.ones(1), np.zeros(len(rows))
         if system.local:
-            blocks, maps, scale = system.form(face, self._check)
-            mix_chunks(np.eye(size), chunks(scale), None, self._scale_of(face))
-            to_rhs, gains = basis.to_sources, np.diag(basis.to_sources)
-            to_blocks, entries, weights = (
-                np.diag(gains[rows] * gains[columns]),
-                chunks(blocks),
-                None,
-            )
-        else:
-            seen, maps, scale = (
-                (system.mixing @ basis.to_sources).T,
-                system.data[..., face, :, :],
-                1,
-            )
-            to_rhs, entries = seen * system.precision, weights
-            to_blocks = to_rhs[rows] * seen[columns]
-        squares = np.zeros(len(rows))
-        if self._blocks is not None:
-            squares = mix_chunks(to_blocks, entries, None, packed_chunks(self._blocks[None, face]))
+            entries, maps, scale = system.form(face, self._check)
+            mix_chunks(np.eye(len(scale)), chunks(scale), None, self._scale_of(face))
+            to_blocks = np.diag((system.phi[rows] * system.phi[columns]) ** -0.5)
+        elif system.weights is not None:
+            seen, entries = (system.mixing @ basis.to_sources).T, system.weights[:, face]
+            to_blocks = seen[rows] * seen[columns] * system.precision
+        if self._blocks.size:
+            packed = packed_chunks(self._blocks[None, face])
+            squares = mix_chunks(to_blocks, chunks(entries), None, packed)
         for stokes, plane in enumerate(range(face, self.mesh.planes, self._faces)):
-            r, p = packed_chunks(self.r[:, plane]), packed_chunks(self.p[:, plane])
-            mix_chunks(to_rhs, chunks(planes(maps)[:, stokes]), weights, r)
-            if system.forcing is not None:
-                r += np.tensordot(basis.to_sources.T, chunks(planes(system.forcing)[:, plane]), 1)
+            self._project(plane, chunks(planes(maps)[:, stokes]))
             self.x[:, plane] = self.p[:, plane] = 0
             if system.guess is not None:
-                guess = planes(system.guess)[:, plane] / scale
+                guess, p = planes(system.guess)[:, plane] / scale, packed_chunks(self.p[:, plane])
                 if np.isfinite(guess).all():
                     mix_chunks(basis.from_sources, chunks(guess), None, p)
         return squares[rows == columns]
+
+    def _project(self, plane: int, maps: np.ndarray) -> None:
+        """Set a plane of r from the chunks of the channels, or of the local terms' rhs."""
+        system, r = self.system, packed_chunks(self.r[:, plane])
+        matrix, weights = system.basis.to_sources.T, None
+        if not system.local:
+            matrix = matrix @ system.mixing.T * system.precision
+            if system.weights is not None:
+                weights = chunks(system.weights[:, plane % self._faces])
+        mix_chunks(matrix, maps, weights, r)
+        if system.forcing is not None:
+            r += np.tensordot(
+                system.basis.to_sources.T, chunks(planes(system.forcing)[:, plane]), 1
+            )

@@ -20,8 +20,9 @@ SIDE_BY_SIDE_FROM = 2**14  # pixels, from which groups are worth a thread each
 
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     basis, size, whole = system.basis, system.shape[0], Components(system, check)
-    sizes = whole.norms(np.vstack([basis.from_sources.T, np.eye(size)]), whole.r)
-    first = np.linalg.norm(sizes[:size])
+    to_paper = basis.from_sources.T
+    paper, sizes = np.split(whole.norms(np.vstack([to_paper, np.eye(size)]), whole.r), 2)
+    first = np.linalg.norm(paper)
 
     def write() -> None:
         whole.write(out)
@@ -34,24 +35,36 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
 
     def begin(index: int) -> Group:
         group = Group(whole, index, check)
-        group.restart(sizes[size:])
+        group.restart(sizes)
         return group
 
     guessed = system.guess is not None and first > 0
     if not guessed:
         yield Step("right-hand side", float(first > 0), float(first > 0), write)
     active = groups = each(begin, list(range(len(whole.diagonals))))
-    norms = np.zeros(size)
+    norms, trusted = np.zeros(size), np.inf
+
+    def measure() -> tuple[np.ndarray, float]:
+        shares = accuracy.error_shares(basis, np.concatenate([g.errors for g in groups]), norms)
+        return shares, float(shares.sum(axis=1).max())
+
     for iteration in count(0 if guessed else 1):
         if iteration and not any(each(Group.step, active)):
             return
-        errors = np.concatenate([group.errors for group in groups])
         # The sources' norms soon settle, so they are measured seldom, and before the last step.
-        if iteration.bit_count() <= 1 or accuracy.worst_error(basis, errors, norms) <= rtol:
+        if iteration.bit_count() <= 1 or measure()[1] <= rtol:
             norms = whole.norms(basis.to_sources, whole.x, scaled=True)
-        shares = accuracy.error_shares(basis, errors, norms)
-        paper = np.linalg.norm(whole.norms(basis.from_sources.T, whole.r)) / first
-        yield Step("iterate", float(shares.sum(axis=1).max()), float(paper), write)
+        if refined := whole.has_gaps and measure()[1] <= rtol:
+            whole.set_misfit()
+            groups[0].subtract_prior()
+            groups[0].restart(whole.norms(np.eye(size), whole.r))
+        shares, error = measure()
+        paper = np.linalg.norm(whole.norms(to_paper, whole.r)) / first
+        yield Step("iterate", error, float(paper), write)
+        if refined:
+            if error > trusted / 2:
+                return
+            trusted = error
         # A group rests while it is within its share of every source's tolerance.
         active = [group for group in groups if shares[:, group.own].max() > rtol / size]
 

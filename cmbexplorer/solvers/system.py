@@ -193,13 +193,6 @@ class System:
         return self.data.ndim - 3
 
     @property
-    def plane_weights(self) -> np.ndarray | None:
-        """`weights` for each of the `planes`."""
-        if self.weights is None or self.stokes == 1:
-            return self.weights
-        return np.tile(self.weights, (1, 2, 1, 1))
-
-    @property
     def across(self) -> np.ndarray:
         """`borders`; or for an independent face, a table where each border pixel faces itself."""
         return stencil.own_borders(self.shape[-1]) if self.borders is None else self.borders
@@ -272,6 +265,12 @@ def planes(maps: np.ndarray) -> np.ndarray:
     return maps.reshape(len(maps), -1, *maps.shape[-2:])
 
 
+def plane_weights(system: System) -> np.ndarray:
+    """Return the weights of each of the `planes`, for a system that has weights."""
+    assert system.weights is not None
+    return system.weights if system.stokes == 1 else np.tile(system.weights, (1, 2, 1, 1))
+
+
 def mix(matrix: np.ndarray, maps: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """Return `matrix` (a, b) times `maps` (b, ..., n, n) in each pixel: (a, ..., n, n)."""
     if out is None:
@@ -281,44 +280,12 @@ def mix(matrix: np.ndarray, maps: np.ndarray, out: np.ndarray | None = None) -> 
     return out
 
 
-def zeros(system: System, check: Check) -> np.ndarray:
-    """Return the `planes` of a solution, zeroed a source at a time: the largest takes seconds."""
-    maps = planes(system.empty(system.shape))
-    for source in maps:
-        check()
-        source.fill(0)
-    return maps
-
-
-def right_hand_side(system: System, basis: np.ndarray, check: Check) -> np.ndarray:
-    """Return the `planes` of `basis`ᵀ times the right-hand side, for sources μ = `basis` x."""
-    if isinstance(system.local, Terms):
-        rhs = mix(basis.T, system.local.rhs)
-        if system.forcing is not None:
-            rhs += mix(basis.T, system.forcing)
-        return planes(rhs)
-    projection, weights = (system.mixing @ basis).T * system.precision, system.plane_weights
-    rhs, data = planes(system.empty(system.shape)), planes(system.data)
-    for face in range(rhs.shape[1]):
-        check()
-        span = np.s_[:, face : face + 1]
-        if weights is not None and len(weights) > 1:
-            mix(projection, data[span] * weights[span], rhs[span])
-        else:
-            mix(projection, data[span], rhs[span])
-            if weights is not None:
-                rhs[span] *= weights[span]
-    if system.forcing is not None:
-        rhs += mix(basis.T, planes(system.forcing))
-    return rhs
-
-
 def least_squares(system: System, out: np.ndarray | None = None) -> np.ndarray:
     """Return the `planes` of the g of `Basis`, with forcing, for one map of hits with no gap."""
     g = mix(system.basis.from_data, planes(system.data), out)
     if system.forcing is not None:
         forcing = mix((system.basis.to_sources / system.basis.rho).T, planes(system.forcing))
-        g += forcing if system.weights is None else forcing / system.plane_weights
+        g += forcing if system.weights is None else forcing / plane_weights(system)
     return g
 
 

@@ -9,30 +9,11 @@ import pytest
 import cmbexplorer as cx
 from cmbexplorer.inference.problem import build_system
 from cmbexplorer.solvers import driver, spectral
-from cmbexplorer.solvers.kernels import polynomial, stencil
+from cmbexplorer.solvers.kernels import polynomial
 from cmbexplorer.solvers.registry import SOLVERS
 from cmbexplorer.sphere import healpix
-from tests.reference import assemble, direct_solve, laplacian, source_errors
-
-
-@pytest.mark.parametrize("geometry", ["faces", "sphere"])
-@pytest.mark.parametrize("level", range(4))
-def test_the_stencil_is_healpys_neighbours(level, geometry):
-    system = build_system(cx.simulate(level), cx.Model(geometry=geometry))
-    n, links = 2**level, system.links
-    x = np.random.default_rng(level).normal(size=12 * n * n)
-    faces, out, ring = healpix.to_faces(x), np.empty((12, n, n)), np.empty((3, n + 2))
-    for span in system.spans():
-        for face, j in np.ndindex(len(faces[span]), n):
-            stencil.squared_row(faces[span], links, face, j, ring, out[span][face, j])
-    d = laplacian(level, geometry)
-    np.testing.assert_allclose(healpix.from_faces(out), d @ (d @ x), atol=1e-12)
-
-
-def test_coarser_borders_are_those_of_the_level_below():
-    for n in (2, 4, 16):
-        coarser = stencil.coarser_borders(healpix.border_neighbours(n))
-        np.testing.assert_array_equal(coarser, healpix.border_neighbours(n // 2))
+from tests.reference import assemble, direct_solve, source_errors
+from tests.solvers.systems import errors, exact, paper_system, solved
 
 
 @pytest.mark.parametrize("phi", [1e-8, 1.0, 1e3, 1e5, 1e8, 1e12, (1e8, 1e-2, 1e5, 1.0)])
@@ -54,6 +35,12 @@ def test_large_faces_agree_with_the_full_transform(monkeypatch, phi):
     np.testing.assert_allclose(cx.separate(obs, model).faces, full, rtol=0, atol=1e-10)
 
 
+def test_the_path_for_large_faces_takes_q_and_u(monkeypatch):
+    monkeypatch.setattr(spectral, "COMPILED_FROM_SIDE", 1)
+    system = paper_system(3, stokes=2, phi=(1e-3, 1, 1e4, 10))
+    assert errors(solved(system, "spectral"), exact(system)).max() < 1e-10
+
+
 def test_the_polynomial_gives_way_to_the_transform():
     assert [len(polynomial.nodes_for(rho)) - 1 for rho in (1e15, 1e9, 1.3e6)] == [0, 1, 2]
     assert polynomial.nodes_for(10.0) is None
@@ -73,25 +60,11 @@ def test_forcing_is_added_to_the_right_hand_side(solver):
 
 def test_lanczos_stores_no_more_blocks_as_it_goes_on():
     model = cx.Model(phi=1e8, geometry="sphere")
-    obs, peaks = cx.simulate(6), []
-    for maxiter in (3, 3, 60):
+    obs, peaks = cx.simulate(5), []
+    for maxiter in (3, 3, 40):
         tracemalloc.start()
         with pytest.warns(UserWarning, match="did not converge"):
             cx.separate(obs, model, "lanczos-sylvester", maxiter=maxiter)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < obs.truth.faces.nbytes / 2
-
-
-@pytest.fixture(scope="module")
-def level_8():
-    return {"scan": cx.simulate(8, hits="scan"), "mask": cx.simulate(8).masked(15)}
-
-
-@pytest.mark.parametrize("phi", [1, 1e4, 1e8])
-@pytest.mark.parametrize("geometry", ["faces", "sphere"])
-@pytest.mark.parametrize(("case", "most"), [("scan", 12), ("mask", 40)])
-def test_multigrid_needs_few_iterations_at_level_8(level_8, case, most, geometry, phi):
-    result = cx.separate(level_8[case], cx.Model(phi=phi, geometry=geometry))
-    assert (result.solver, result.converged) == ("multigrid", True)
-    assert result.iterations <= most

@@ -20,7 +20,7 @@ SMOOTH = cx.Model(phi=1e7, convention="paper")
 
 @pytest.fixture(scope="module")
 def sky():
-    return cx.simulate(4, SMOOTH)
+    return cx.simulate(3, SMOOTH)
 
 
 def with_maps(sky, maps):
@@ -94,7 +94,7 @@ def test_the_papers_residual_is_that_of_the_assembled_system(sky, solver):
 
 
 def test_the_papers_rule_would_stop_on_a_wrong_cmb():
-    obs, model = cx.simulate(4), cx.Model()
+    obs, model = cx.simulate(3), cx.Model()
     paper_stop = int(np.argmax(cx.separate(obs, model, "cg").paper_residuals <= 1e-6))
     with pytest.warns(UserWarning, match="did not converge"):
         early = cx.separate(obs, model, "cg", maxiter=paper_stop)

@@ -6,7 +6,7 @@ which adds nothing to "neighbours minus degree". So one stencil serves both geom
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -32,11 +32,6 @@ def links(borders: np.ndarray, turns: np.ndarray | None = None, stokes: int = 1)
     cos, sin, both = np.cos(turns), np.sin(turns), np.stack([borders, borders + step], -1)
     factors = np.concatenate([np.stack([cos, -sin], -1), np.stack([sin, cos], -1)])
     return Links(np.concatenate([both, both]), factors)
-
-
-def borders_of(system: Any) -> np.ndarray:
-    """Return `System.across`."""
-    return system.across
 
 
 @lru_cache(maxsize=16)
