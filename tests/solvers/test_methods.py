@@ -15,6 +15,8 @@ from cmbexplorer.sphere import healpix
 from tests.reference import assemble, direct_solve, source_errors
 from tests.solvers.systems import errors, exact, paper_system, solved
 
+pytestmark = pytest.mark.filterwarnings("ignore:The model does not fit")
+
 
 @pytest.mark.parametrize("phi", [1e-8, 1.0, 1e3, 1e5, 1e8, 1e12, (1e8, 1e-2, 1e5, 1.0)])
 @pytest.mark.parametrize("level", [0, 1, 4])

@@ -14,13 +14,15 @@ from cmbexplorer.solvers import driver, sparse_dense, superlu
 from cmbexplorer.solvers.registry import SOLVERS
 from tests.reference import assemble, direct_solve, source_errors
 
+pytestmark = pytest.mark.filterwarnings("ignore:The model does not fit")
+
 ITERATIVE = [name for name, solver in SOLVERS.items() if solver.maxiter > 1]
 SMOOTH = cx.Model(phi=1e7, convention="paper")
 
 
 @pytest.fixture(scope="module")
 def sky():
-    return cx.simulate(3, SMOOTH)
+    return cx.simulate(4, SMOOTH)
 
 
 def with_maps(sky, maps):

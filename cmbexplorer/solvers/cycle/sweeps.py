@@ -67,7 +67,8 @@ class Sweeper:
         n, pitch = mesh.side, max(mesh.side, LANES) + 2 * LANES
         borders, row = 0 if mesh.borders is None else 4 * mesh.planes, size * pitch
         depth, slots = _power_of_two(stages + 1), _power_of_two(stages)
-        # The rows in `work`: the ghosts, the strips' rings, then the rings of each share.
+        # The rows of `work`: the values across the borders (ghosts), the strips' rings, then the
+        # rings of each share.
         ghosts, strips, each = stages * borders, borders * 4 * slots, 4 * depth
         rows = ghosts + strips + each * len(self._shares) + 1
         self._work = aligned(np.zeros, (rows * row,), dtype)
@@ -105,7 +106,7 @@ class Sweeper:
         """
         if self._mesh.borders is not None:
             windows, height = self._strips, min(stages, self._mesh.side)
-            strips = [a.take(_strip_index(a.shape, height), mode="clip") for a in read]
+            strips = [_strips_of(packed, height) for packed in read]
             windows["height"] = height
             for stage in range(stages):
                 windows["first"] = windows["last"] = stage
@@ -147,15 +148,19 @@ def _facing(borders: np.ndarray, size: int) -> np.ndarray:
     return first.reshape(-1, 1, n) + n * np.arange(size)[:, None]
 
 
+def _strips_of(packed: np.ndarray, height: int) -> np.ndarray:
+    """Return the four strips of each plane, packed in the same way."""
+    index = _strip_index(packed.shape[1:], height)
+    strips = packed.reshape(len(packed), -1).take(index, axis=1, mode="clip")
+    return strips.reshape(-1, height, *packed.shape[2:])
+
+
 @lru_cache(maxsize=64)
 def _strip_index(shape: tuple[int, ...], height: int) -> np.ndarray:
-    """Return the flat indices into packed maps that make their strips, which are packed too."""
-    planes, n, chunks, size, _ = shape
+    n, chunks, size, _ = shape
     inwards, along = np.indices((height, chunks * LANES))
     along = np.minimum(along, n - 1)
     y = np.array([along, along, inwards, n - 1 - inwards])
     x = np.array([inwards, n - 1 - inwards, along, along])
-    first = ((y * chunks + x // LANES) * size * LANES + x % LANES).reshape(4, height, -1, 1, LANES)
-    in_plane = first + LANES * np.arange(size)[:, None]
-    index = np.add.outer(np.arange(planes) * n * chunks * size * LANES, in_plane)
-    return index.reshape(4 * planes, height, chunks, size, LANES)
+    first = (y * chunks + x // LANES) * size * LANES + x % LANES
+    return first.reshape(-1, 1, LANES) + LANES * np.arange(size)[:, None]
