@@ -13,9 +13,13 @@ FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
 SAYS = {
     "1-quick-start": r"rms error is [12]\.\d µK.*kappa_d=1\.7",
     "2-the-paper": r"largest error is 0\.[34]\d%.*stops at step \d, \d\d+% wrong",
-    "3-real-data": r"WMAP 9-year.*stated standard deviation: \d\.\d µK.*converged",
+    "3-real-data": r"WMAP 9-year.*Paper: \d{3} µK rms in the plane.*Tuned: \d{3} µK.*"
+    r"Adaptive: \d\d µK.*stated standard deviation: \d\.\d µK.*converged",
     "4-cluster": r"Largest difference: 0\.0 mK.*converged",
+    "5-dust-or-gravitational-waves": r"One spectrum: .*, \d\dσ from.*Adaptive: .*, [012]σ from zero",
 }
+MISFITS = {"1-quick-start": 1, "3-real-data": 2, "5-dust-or-gravitational-waves": 1}  # on purpose
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +50,10 @@ def test_notebook(path, request, kernel):
         client.kc.stop_channels()
 
     outputs = [output for cell in cells for output in cell.outputs]
-    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
+    warned = [output.text for output in outputs if output.get("name") == "stderr"]
+    assert ["The model does not fit" in text for text in warned] == [True] * MISFITS.get(
+        path.stem, 0
+    ), warned
     shown = [output.get("data", {}) for output in outputs]
     assert not any("cdn.holoviz.org" in data.get("text/html", "") for data in shown)
     assert any("application/vnd.holoviews_exec.v0+json" in data for data in shown)

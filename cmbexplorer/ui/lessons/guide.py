@@ -44,7 +44,7 @@ class LessonsView(View):
         )
         self._sky: Data | None = None
         self._set: dict[str, Any] = {}  # the settings that the step was set up with
-        self._shown: dict[str, Any] = {}  # and the display's choices
+        self._shown = Display().param.values()  # and the display's choices
         self._moves: list[str] = []  # what setting it up did to the controls
         self._learned: dict[str, Any] = {}  # in this lesson's steps so far
         self._finding = state.task("lesson sky")
@@ -103,10 +103,11 @@ class LessonsView(View):
             step.set_up(state, level=level, **given)
             self._set = state.settings.snapshot()
             # Of the display, only the reader's own choices are missed.
+            own = [name for name in LINKED if name != "only" and chosen[name] != self._shown[name]]
             self._moves = changes(before, self._set) + [
                 f"{Display.param[name].label} reset"
-                for name in LINKED
-                if chosen[name] not in (self._shown.get(name), getattr(display, name))
+                for name in own
+                if chosen[name] != getattr(display, name)
             ]
             self._shown = display.param.values()
         else:

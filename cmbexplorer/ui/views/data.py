@@ -48,7 +48,6 @@ class DataView(View):
         self.line, self.notes, self.upload_line = (panes.text_pane() for _ in range(3))
         self.menu = pn.widgets.Select(
             label="On the server",
-            description="The sky files and the folders of maps under the server's --data-dir.",
             sizing_mode="stretch_width",
             margin=0,
         )

@@ -39,7 +39,7 @@ class MethodsView(View):
     """Each method's error, or with no truth its estimate: as a map, an rms, a spectrum."""
 
     stokes: Any = param.Selector(
-        objects={"Temperature": "I", "Q and U": "QU"}, label="", doc="What is compared."
+        objects={"Temperature": "I", "Q and U": "QU"}, label="Compare", doc="What is compared."
     )
     galactic_cut = choices.cut_choice(
         20, "Where the methods are scored, and where the pixel ILC finds its weights."

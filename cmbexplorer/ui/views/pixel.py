@@ -52,6 +52,7 @@ class PixelView(View):
         self.param.watch(self._draw_spectrum, ["active", "stokes"])
         state.param.watch(self._draw_spectrum, ["result", "stale", "pixel"])
         state.solving.param.watch(self._say, "running")
+        state.param.watch(self._say, "focus")
         self.param.watch(self._draw_mixing, ["active", "stokes"])
         state.param.watch(self._draw_mixing, ["result", "dragged"])
         state.settings.param.watch(self._draw_mixing, list(state.settings.snapshot()))
@@ -92,7 +93,8 @@ class PixelView(View):
     def _say(self, *_: object) -> None:
         if not self.active:
             return
-        message, kind = "Click a map to choose another pixel.", "note"
+        has_maps = not self.state.focus or "maps" in self.state.focus
+        message, kind = "Click a map to choose another pixel." * has_maps, "note"
         if not self.current:
             message, kind = waiting_note(self)
         elif self.spectrum is None:

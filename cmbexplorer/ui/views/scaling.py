@@ -51,7 +51,7 @@ class ScalingView(Contest):
     )
     problem: Any = param.Selector(
         objects={"The paper's setting": "paper", "The present settings": "present"},
-        label="",
+        label="Of",
         doc="The paper's white sky, instrument and φ = 1, or the sky and model of this page.",
     )
     quantity: Any = param.Selector(

@@ -3,7 +3,7 @@
 from typing import Any
 
 from cmbexplorer.sky.adaptive import AdaptiveModel
-from cmbexplorer.ui.state.settings import Data, Settings, untuned
+from cmbexplorer.ui.state.settings import DATA, Data, Settings, untuned
 from cmbexplorer.ui.widgets.quantities import figures
 
 
@@ -13,12 +13,19 @@ def changes(old: dict[str, Any], new: dict[str, Any], *, brief: bool = False) ->
     A switch of the model stands for all the values that the new model starts with.
     """
     implied = untuned(new["kind"]) if old["kind"] != new["kind"] else {}
+    old, new = map(_with_one_sky, (old, new))
     return [
         f"{Settings.param[name].label} {'' if brief else _shown(name, old[name]) + ' → '}"
         + _shown(name, value)
         for name, value in new.items()
         if value != old[name] and (name, value) not in implied.items()
     ]
+
+
+def _with_one_sky(snapshot: dict[str, Any]) -> dict[str, Any]:
+    """Return a snapshot in which maps from files stand as the sky."""
+    rest = {name: value for name, value in snapshot.items() if name != "data"}
+    return rest | {"sky": snapshot["data"]} if snapshot["sky"] == DATA else rest
 
 
 def _shown(name: str, value: object) -> str:
@@ -34,5 +41,5 @@ def _shown(name: str, value: object) -> str:
     if isinstance(value, AdaptiveModel):
         return "given"
     if value is None:
-        return "none" if name in ("data", "maxiter", "start") else "as learned"
+        return "none" if name in ("sky", "maxiter", "start") else "as learned"
     return str(value)

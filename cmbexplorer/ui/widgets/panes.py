@@ -28,13 +28,10 @@ def lay_out(state: State, sentence: str, controls: Sequence[Any], content: pn.Ro
         hidden = [pane for pane in content if pane.name not in state.focus]
         if len(hidden) == len(content):
             hidden = []
-        elif "options" not in state.focus:
-            hidden += [about, *widgets]
         else:
-            hidden.append(about)
-        for part in (about, *widgets, *content):
-            kept = {key: value for key, value in part.styles.items() if key != "display"}
-            part.styles = kept | ({"display": "none"} if part in hidden else {})
+            hidden += [about, *([] if "options" in state.focus else widgets)]
+        for part in (about, *widgets, *content):  # a browser keeps a style that is only left out
+            part.styles = part.styles | {"display": "none" if part in hidden else ""}
 
     state.param.watch(follow, "focus")
     follow()
@@ -98,4 +95,4 @@ def control(kind: Any, parameter: Any, **options: Any) -> Any:
 
 def select(parameter: Any, **options: Any) -> pn.widgets.Select:
     """Return a menu that is as wide as its choices."""
-    return control(pn.widgets.Select, parameter, width=None, **options)
+    return control(pn.widgets.Select, parameter, width=None, description=None, **options)

@@ -1,6 +1,8 @@
 """What the lessons say is what the page computes, and each of them works in Chromium."""
 
 import re
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -58,6 +60,7 @@ def test_why_many_frequencies(lesson):
 
     state = lesson("Each source has its own colour")
     assert (state.tab, state.pixel) == ("Pixel", (30, 10))
+    assert np.sqrt(np.mean(state.views["Pixel"].spectrum.misfit ** 2)) < 1.5
     state = lesson("The sky, taken apart")
     cmb, synchrotron, dust, free_free = (error(state, name) for name in state.result.maps)
     assert (cmb, average / cmb) == (about(3), about(400))
@@ -87,7 +90,7 @@ def test_a_wrong_spectral_index(lesson):
 
     state = lesson("Learn the index")
     assert (state.settings.kappa_s, state.settings.kappa_d) == pytest.approx((-2.65, 1.5), abs=0.01)
-    std = state.views["Learn"].fit.std
+    std = state.views["Learn"].survey.fit.std
     assert std["kappa_s"] > 100 * std["kappa_d"]
 
 
@@ -127,20 +130,74 @@ def test_how_sure_we_are(lesson):
     assert error(state) == about(100)
 
 
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_the_real_sky(configure, lesson, real_sky_file):
     configure(data_dir=real_sky_file.parent)
     obs = lesson("Six real maps").obs
     assert (len(obs.frequencies), obs.frequencies[-1], obs.fwhm) == (6, 545, 60)
-    chi_square = healpix.to_faces(lesson("The oldest light").result.chi_square())
     latitude = np.abs(healpix.latitudes(128))
-    assert chi_square[latitude < 5].mean() > 100 * chi_square[latitude > 60].mean()
+    plane, poles = latitude < 3, latitude > 60
 
-    clean = lesson("A better model").settings.phi
-    whole = cx.fit(obs, lesson("Sound waves in the early universe").settings.model, "phi").model.phi
-    assert (np.array(whole) < clean)[1:].all()
-    spectra = lesson("Sound waves in the early universe").result.power_spectra(galactic_cut=20)
+    def stripe(result):
+        cmb = result.faces[0] - result.faces[0][poles].mean()
+        return np.sqrt(np.mean(cmb[plane] ** 2)) / cmb[poles].std()
+
+    assert stripe(lesson("The oldest light").result) > 2
+    model = lesson("A better model").settings.model
+    whole = cx.fit(obs, model, "phi").model.phi
+    assert (np.array(whole) < model.phi)[1:].all()
+
+    state = lesson("Sound waves in the early universe")
+    assert state.result.model == model
+    spectra = state.views["Spectra"].spectra
     rise = (spectra.ell > 30) & (spectra.ell < 150)
     assert spectra.estimate[rise].sum() == pytest.approx(spectra.lcdm[rise].sum(), rel=0.1)
+
+    result = lesson("The stripe is still there").result
+    chi_square = healpix.to_faces(result.chi_square())
+    assert chi_square[plane].mean() > 100 * chi_square[poles].mean()
+    for kappa_s, kappa_d in product((-3.5, -3, -2.5), (1.3, 1.55, 1.8)):
+        assert stripe(cx.separate(obs, replace(model, kappa_s=kappa_s, kappa_d=kappa_d))) > 1.5
+
+    assert stripe(lesson("Let the spectra scatter").result) < 1.1
+    distrust = healpix.to_faces(lesson("The price").result.distrust())
+    assert distrust[plane].mean() > 3 and distrust[poles].mean() < 1.3
+    assert lesson("The stripe is still there").result.model == model  # on the way back too
+
+
+def test_dust_or_gravitational_waves(lesson):
+    state = lesson("The signal")
+    truth = state.result.truth
+    assert (len(state.obs.frequencies), state.settings.r) == (15, 0)
+    assert truth["dust"].std() > 3 * truth["cmb"].std()
+    found = lesson("A discovery").views["Spectra"].tensors
+    assert found.r > 10 * found.std
+
+    state = lesson("Look at the map")
+    assert state.result.reduced_chi_square > 5
+    wrong = error(state)
+    state.settings.kappa_d = state.settings.true_kappa_d
+    state.wait()
+    still = error(state)
+
+    state = lesson("The discovery, withdrawn")
+    found = state.views["Spectra"].tensors
+    assert 2 * error(state) < still < wrong
+    assert abs(found.r) < found.std
+    assert found.plain_r > 3 * found.plain_std and found.plain_std < found.std
+    found = lesson("And if they are there?").views["Spectra"].tensors
+    assert abs(found.r - 0.02) < found.std < found.r / 5
+
+
+def test_a_step_says_which_controls_it_has_reset(state):
+    guide = tabs.show(state, "Lessons")
+    guide.go(1, 1)
+    state.settings.kappa_d, state.display.projection = 1.8, "globe"
+    guide.go(1, 2)
+    said = "This step set: φ 30 → 1e6; κd dust 1.8 → 1.5; Projection reset."
+    assert said in guide.reader.html
+    guide.go(None)
+    assert state.focus == ()
 
 
 def test_formulae_become_mathml_and_text_stays_text():
@@ -153,36 +210,55 @@ def test_formulae_become_mathml_and_text_stays_text():
             mathml(formula)
 
 
-@pytest.mark.parametrize("lesson", LESSONS, ids=lambda lesson: lesson.title)
-def test_each_lesson_in_the_browser(lesson, request, open_app):
-    if lesson.real:
-        request.getfixturevalue("mirror")
-    app = open_app(aside="Lessons")
-    reader = app.page.locator(".lesson")
-    reader.get_by_role("button", name=lesson.title).click()
-    if lesson.real:
-        expect(reader).to_contain_text("not on this machine yet")
-        app.page.get_by_role("button", name="Fetch the real sky").click()
-    formulae = 0
-    for number, step in enumerate(lesson.steps, 1):
-        expect(reader.get_by_role("heading", level=3)).to_have_text(step.title)
-        expect(reader.locator("details p").first).to_be_hidden()
-        reader.get_by_text("Explain").click()
-        expect(reader.locator("details p").first).to_be_visible()
-        app.settle()
-        assert app.state.result.level == step.settings["level"]
-        assert app.state.display.layer == step.display.get("layer", "estimate")
-        assert app.state.tab == step.tab
-        assert not re.search(r"[$\\*]", reader.inner_text())
-        for formula in reader.locator("math").all():
-            formulae += 1
-            assert 0 < formula.bounding_box()["width"] < reader.bounding_box()["width"]
-        if number < len(lesson.steps):
-            app.press("Next")
-    assert formulae
+def is_in_sight(part):
+    """Whether its last line is what a finger would touch there, with no scrolling."""
+    return part.evaluate(
+        """part => {
+            const { left, bottom } = part.getBoundingClientRect();
+            return part.contains(part.getRootNode().elementFromPoint(left + 5, bottom - 5));
+        }"""
+    )
 
+
+def test_a_student_does_every_lesson_on_a_phone(configure, mirror, open_app):
+    configure(max_level=4)
+    app = open_app(aside="Lessons", width=390, height=844)
+    reader = app.page.locator(".lesson")
+    reader.get_by_role("button", name=LESSONS[0].title).click()
+    for lesson in LESSONS:
+        if lesson.real:
+            expect(reader).to_contain_text("not on this machine yet")
+            app.page.get_by_role("button", name="Fetch the real sky").click()
+        formulae = 0
+        for step in lesson.steps:
+            expect(reader.get_by_role("heading", level=3)).to_have_text(step.title)
+            app.settle()
+            assert app.state.result.level == 4
+            assert app.state.display.layer == step.display.get("layer", "estimate")
+            assert app.state.tab == step.tab
+            shown = app.page.locator(":is(canvas.sky, .gauges, .figure, .listing):visible").first
+            app.until(lambda shown=shown: shown.count())
+            for formula in reader.locator(":is(.text, .question) math").all():
+                formulae += 1
+                assert 0 < formula.bounding_box()["width"] < reader.bounding_box()["width"]
+            answer = reader.locator("details p")
+            expect(answer.first).to_be_hidden()
+            reader.get_by_text("Explain").click()
+            assert not re.search(r"[$\\*]", reader.text_content())
+            for part in (answer.last, reader.locator("footer .primary")):
+                app.until(lambda part=part: is_in_sight(part))
+            if step is LESSONS[-1].steps[-1]:
+                break
+            reader.locator("footer .primary").click()
+        assert formulae
+
+    app.resize(1280, 720)
+    app.until(lambda: is_in_sight(answer.last) and shown.bounding_box()["width"] > 800)
     caution = reader.get_by_text("The controls have moved")
     app.set(rtol=1e-5)
     expect(caution).to_be_visible()
+    expect(answer.first).to_be_visible()
     app.press("Set up again")
     expect(caution).to_be_hidden()
+    app.press("Finish")
+    app.until(lambda: app.state.focus == ())

@@ -199,6 +199,6 @@ def test_a_focus_shows_one_pane_of_a_view(state):
     view.__panel__()
     charts = view.brightness, view.misfit, view.mixing
     state.focus = ("view", "Mixing curves")
-    assert [chart.pane.styles.get("display") for chart in charts] == ["none", "none", None]
+    assert [chart.pane.styles.get("display") for chart in charts] == ["none", "none", ""]
     state.focus = ("view",)
-    assert not any("display" in chart.pane.styles for chart in charts)
+    assert not any(chart.pane.styles["display"] for chart in charts)
