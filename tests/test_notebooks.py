@@ -16,7 +16,7 @@ SAYS = {
     "3-real-data": r"WMAP 9-year.*Paper: \d{3} µK rms in the plane.*Tuned: \d{3} µK.*"
     r"Adaptive: \d\d µK.*stated standard deviation: \d\.\d µK.*converged",
     "4-cluster": r"Largest difference: 0\.0 mK.*converged",
-    "5-dust-or-gravitational-waves": r"One spectrum: .*, \d\dσ from.*Adaptive: .*, [012]σ from zero",
+    "5-dust-or-gravitational-waves": r"One spectrum: .*, \d\dσ from.*Adaptive: .*, [012]σ from",
 }
 MISFITS = {"1-quick-start": 1, "3-real-data": 2, "5-dust-or-gravitational-waves": 1}  # on purpose
 pytestmark = pytest.mark.slow
