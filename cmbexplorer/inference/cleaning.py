@@ -5,7 +5,7 @@ from typing import Any
 
 from cmbexplorer.inference.adaptive.learning import learn
 from cmbexplorer.inference.result import Result
-from cmbexplorer.inference.separation import separate
+from cmbexplorer.inference.separation import solved
 from cmbexplorer.progress import Progress
 from cmbexplorer.sky.observation import Observation
 
@@ -31,4 +31,4 @@ def clean(
     **fixed
         Parameters of the model that are to be taken as given, such as ``geometry="sphere"``.
     """
-    return separate(obs, learn(obs, **fixed), "auto", rtol, maxiter, callback)
+    return solved(obs, learn(obs, **fixed), "auto", rtol, maxiter, callback)

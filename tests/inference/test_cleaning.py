@@ -96,7 +96,7 @@ def test_other_spectra_and_instruments_beat_an_ilc(instrument, truth):
 @pytest.mark.parametrize("channels", [[4, 6], [0, 3], [0, 4, 6], [3, 4, 5]], ids=str)
 def test_two_or_three_channels(sky, channels):
     result, cmb = cx.clean(changed(sky, sky.maps, channels)), sky.truth["cmb"]
-    assert result.converged and len(result.maps) == len(channels)
+    assert not result.warnings and len(result.maps) == len(channels)
     assert any("cannot tell" in note for note in result.notes)
     assert errors(result.maps["cmb"], cmb)[1] < errors(result.ilc(), cmb)[1]
     assert 0.5 < ((result.maps["cmb"] - cmb) / result.std["cmb"])[away(len(cmb))].std() < 2
