@@ -201,8 +201,9 @@ class _Loader:
                 expected=products.keeps_dipole(channel.header),
             )
         self.remarks += [(channel.label, remark) for remark in remarks]
-        smoothed = beam.smoothed if beam and noise.is_unsmoothed else 0.0
-        return ChannelMap(channel.label, values, precision, weights, beam, coordinates, smoothed)
+        return ChannelMap(
+            channel.label, values, precision, weights, beam, coordinates, noise.is_unsmoothed
+        )
 
     def remark_on(self, channel: Reading, n: int) -> None:
         remarks = []

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress, cycle, product
 from typing import Any
 
@@ -313,15 +313,16 @@ class Observation:
         n = 2**level
         faces, noises = np.zeros((*self.faces.shape[:-2], n, n)), []
         for place, field in zip(self._places(), self.fields, strict=True):
+            precision = field.precision / [_excess(c, 2**self.level, n) for c in field.channels]
             if field.weights is None:
                 faces[place] = [resampling.average(values, n) for values in field.faces]
-                noises.append(Noise(field.precision * 4 ** (self.level - level)))
+                noises.append(Noise(precision * 4 ** (self.level - level)))
             else:
                 pairs = zip(field.faces, cycle(field.weights))
                 means = [resampling.average_used(values, weights, n) for values, weights in pairs]
                 faces[place] = [mean for mean, _ in means]
                 weights = np.array([weights for _, weights in means[: len(field.weights)]])
-                noises.append(Noise(field.precision, weights).simplest())
+                noises.append(Noise(precision, weights).simplest())
         obs = self._derived(faces, noises)
         if self.truth is not None:
             truth = np.empty((*self.truth.faces.shape[:-2], n, n))
@@ -360,6 +361,12 @@ class Observation:
         lines += self.notes
         lines += [f"Passed over {name}: {reason}" for name, reason in self.passed_over]
         return "\n  ".join(lines)
+
+
+def _excess(channel: Channel, n: int, coarse: int) -> float:
+    """Return how many times more variance averaging leaves than it would of white noise."""
+    left = partial(resampling.variance_left, channel.smoothed, channel.nside or n)
+    return left(coarse) / left(n)
 
 
 def checked(obs: object) -> Observation:

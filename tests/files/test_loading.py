@@ -304,3 +304,12 @@ def test_loading_reports_and_can_be_cancelled(archive):
     with pytest.raises(CancelledError):
         cx.load(archive, monitor=Monitor(events.append, lambda: len(events) == 2))
     assert [event.name for event in events] == ["Reading Planck 30", "Reading Planck 143"]
+
+
+def test_noise_that_came_smoothed_averages_down_slowly(tmp_path):
+    noise = hp.smoothing(np.random.default_rng(0).normal(size=49152), np.radians(2), iter=0)
+    path = write_map(tmp_path / "map.fits", noise)
+    sky = one_channel(path, band="planck-100", fwhm=120, sigma=noise.std())
+    for coarse in (cx.load(sky, 4), cx.load(sky).at_level(4), cx.load(sky, 5).at_level(4)):
+        assert coarse.channels[0].sigma == pytest.approx(coarse.maps.std(), rel=0.05)
+        assert coarse.channels[0].sigma == pytest.approx(cx.load(sky, 4).channels[0].sigma)

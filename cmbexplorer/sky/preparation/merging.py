@@ -28,8 +28,8 @@ class ChannelMap:
         Their product is the inverse variance. Weights of None are all 1, and no pixel is missing.
     beam
         None if it is not known.
-    smoothed
-        The FWHM in arcmin of a kernel that has smoothed the map, and that `precision` ignores.
+    is_unsmoothed
+        Whether `precision` is that at the band's own beam, though `beam` may be wider.
     """
 
     label: str
@@ -38,7 +38,7 @@ class ChannelMap:
     weights: np.ndarray | None
     beam: Beam | None
     coordinates: str = "galactic"
-    smoothed: float = 0.0
+    is_unsmoothed: bool = False
 
 
 class CommonBeam:
@@ -107,7 +107,10 @@ class Merger:
                 leak = resampling.leak(weights == 0, scalar, monitor)
         # The mask comes after the smoothing: the widest beam, too, saw what is masked.
         resampling.transform(values, kernel, one.coordinates, monitor)
-        left = resampling.variance_left(math.hypot(width, one.smoothed), native, n)
+        earlier = one.beam.smoothed if one.beam else 0.0
+        left = resampling.variance_left(math.hypot(width, earlier), native, n)
+        if not one.is_unsmoothed:  # what the earlier smoothing took is gone from `precision`
+            left /= resampling.variance_left(earlier, native, native)
         self._labels[index] = one.label
         if weights is None and self._keep is None:
             self._faces[index] = resampling.average(values, n)
