@@ -122,7 +122,7 @@ def _files(parser: argparse.ArgumentParser) -> None:
     add(
         "--std",
         action=argparse.BooleanOptionalAction,
-        help="save standard deviations (default: yes, unless they need sampling above level 8)",
+        help="save standard deviations (default: yes, if the solve converged)",
     )
 
 

@@ -109,11 +109,10 @@ def _wants_std(obs: Observation, result: Result, asked: bool | None, room: int) 
     """Decide whether to compute standard deviations. The maps are never lost for their sake."""
     if asked is False or (asked is None and not result.converged):
         return False
-    if not (asked or result.std_is_quick):
-        reason = "can take long at this level: add --std to compute them"
-    elif (needed := uncertainty.workspace(obs, result.model)) > room:
-        reason = f"need {format_size(needed)} of memory, with only {format_size(room)} free"
-    else:
-        return True
-    complain("warning", f"Saving without standard deviations, which {reason}.")
-    return False
+    if (needed := uncertainty.workspace(obs, result.model)) > room:
+        complain(
+            "warning",
+            f"Saving without standard deviations, which need {format_size(needed)} of memory, "
+            f"with only {format_size(room)} free.",
+        )
+    return needed <= room

@@ -3,6 +3,7 @@
 import logging
 import threading
 import traceback
+import weakref
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -12,7 +13,7 @@ from typing import Generic, TypeVar, cast
 
 from cmbexplorer import checks
 from cmbexplorer.compiled import on_compile
-from cmbexplorer.progress import Monitor, Progress, Stage
+from cmbexplorer.progress import COMPILING, Monitor, Progress, Stage
 from cmbexplorer.runs.memory import MemorySample
 from cmbexplorer.runs.tracking import Summary, Tracker
 
@@ -175,10 +176,10 @@ class Job(Generic[Value]):
             if self._state != "queued":
                 return
             self._state, self._place, self._started = "running", 0, perf_counter()
-        monitor = Monitor(self.record, self.cancelled)
+        job = weakref.ref(self)  # Dask's loop keeps copies of this context, and must not keep maps
         try:
-            with on_compile(monitor.compiling):
-                self._value = work(monitor)
+            with on_compile(lambda: (alive := job()) and alive.record(COMPILING)):
+                self._value = work(Monitor(self.record, self.cancelled))
         except BaseException as error:
             self._error = _without_frames(error)
 

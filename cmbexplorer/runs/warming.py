@@ -15,7 +15,7 @@ from cmbexplorer.sky.simulation import simulate
 from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.solvers.registry import SOLVERS
 
-LEVEL = 4  # the least at which multigrid has a coarser grid
+LEVEL = 5  # the least at which `std` runs the kernels of a large sky
 
 
 @cache
@@ -29,8 +29,9 @@ def begin() -> None:
 def compile_kernels() -> None:
     """Solve small skies, beginning with those that a user is likely to meet first."""
     sky = simulate(LEVEL)
-    clean(sky)
+    result = clean(sky)
     separate(sky.masked(15))
+    result.estimate_std()
     for solver in SOLVERS:
         separate(sky, solver=solver)
     for count in (6, 4, 3):  # multigrid has kernels for each number of sources
