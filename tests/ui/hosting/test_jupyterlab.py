@@ -52,7 +52,7 @@ def test_the_explorer_works_in_a_notebook(capfd, new_page, notebook_url):
         page.keyboard.press("Control+Enter")
 
     run(0)
-    expect(app.status).to_contain_text("Converged spectral")
+    expect(app.status).to_contain_text("spectral (chosen by auto)")
     expect(app.maps).to_have_count(4)
     app.until(lambda: len(set(app.pictures())) == 4)
 
@@ -60,7 +60,7 @@ def test_the_explorer_works_in_a_notebook(capfd, new_page, notebook_url):
     app.drag("φ", 1)
     app.until(lambda: not set(before) & set(app.pictures()))
     page.get_by_label("Solver").first.select_option("multigrid")
-    expect(app.status).to_contain_text("Converged multigrid")
+    expect(app.status).to_contain_text(re.compile(r"multigrid · \d+ iterations? ·"))
     for title in TABS:
         app.press(title)
         expect(page.get_by_role("button", name=title, exact=True)).to_have_attribute(

@@ -17,6 +17,12 @@ from cmbexplorer.sphere import projection
 from tests.ui.support import ENDLESS
 
 
+@pytest.fixture(scope="module", autouse=True)
+def compiled():
+    """No wait for the page is then a wait for the compiler."""
+    cx.clean(cx.simulate(2, stokes="IQU"))
+
+
 def change(app, action):
     """Do something in the browser, and wait until every map has been repainted differently."""
     before = app.pictures()
