@@ -4,6 +4,7 @@ from contextlib import nullcontext
 from typing import Any
 
 import panel as pn
+from bokeh.core.serialization import Serializable, Serializer
 from bokeh.document import Document
 from panel.custom import JSComponent
 from panel.reactive import Syncable
@@ -25,10 +26,24 @@ class Component(JSComponent):
         """Act on the script's ``model.send_msg``. All that follows goes back in one message."""
 
     def _get_properties(self, doc: Document | None) -> dict[str, Any]:
-        # A script that counts as bundled spares the browser a pass of a TypeScript parser.
-        return super()._get_properties(doc) | {"bundle": type(self).__name__}
+        return super()._get_properties(doc) | {
+            # A script that counts as bundled spares the browser a pass of a TypeScript parser.
+            "bundle": type(self).__name__,
+            # An open page may be older than this class. Panel would tell one such page, if served.
+            "_defs": [_Definition(self._data_model)] if doc and doc.roots else [],
+        }
 
     def _handle_msg(self, data: Any) -> None:
         is_served = pn.state.curdoc and pn.state.curdoc.session_context
         with pn.io.hold() if is_served else nullcontext():
             self.receive(data)
+
+
+class _Definition(Serializable):
+    """A class of models, in full each time: a browser cannot follow a reference to one."""
+
+    def __init__(self, model: type) -> None:
+        self._model = model
+
+    def to_serializable(self, serializer: Serializer) -> Any:
+        return Serializer().encode(self._model)

@@ -103,7 +103,7 @@ def fit_scale(values: np.ndarray, palette: str, stretch: str, usual: float | Non
     if usual is not None:
         # A linear bar that reached the worst pixels would make all the other bad ones look good.
         high = _quantiles(values, 0.997)[0]
-        high = _round_up(np.clip(high, 4 * usual, 30 * usual if stretch == "linear" else None))
+        high = _round_up(np.clip(high, 10 * usual, 30 * usual if stretch == "linear" else None))
         low = 1.0 if values.min() >= 1 or stretch == "log" else 0.0
         return Scale(low, high, stretch, usual)
     typical, large, largest = _quantiles(abs(values), 0.5, 0.99, 1)

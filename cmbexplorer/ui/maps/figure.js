@@ -48,7 +48,9 @@ function saveFigure({ maps, window: shown, labels, caution, sides }, wipe) {
     if (caution) write(caution, width, -0.6 * em, { align: 1, weight: 600, colour: "#b3261e" });
     else if (versus) write(versus, width, -0.6 * em, { align: 1 });
     else if (!shown.globe) write(map.remark, width, -0.6 * em, { align: 1, size: 0.85, colour: "#555" });
-    if (versus) Object.assign(page, { fillStyle: "#111" }).fillRect(wipe * width - 2, 0, 4, height);
+    page.beginPath();
+    if (versus) page.rect(wipe * width, 0, 0, height);
+    outline(page, 3, "#fff", "#000");
     drawKey(map, height + 0.6 * em);
   });
   page.canvas.toBlob((blob) => {

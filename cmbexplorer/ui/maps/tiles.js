@@ -58,7 +58,7 @@ function drawSky(context, images, shown, { at, pen, wipe, labels }) {
       context.moveTo(...at(x - right, y - up));
       context.lineTo(...at(x + right, y + up));
     }
-    if (sticks.length) outline(context, 0.9 * pen, "#111", "#fffa");
+    if (sticks.length) outline(context, 1.1 * pen, "#fff", "#0009");
     context.restore();
   });
   // A smooth rim, in place of the picture's steps.

@@ -15,7 +15,7 @@ from cmbexplorer.ui.state.tabs import TABS
 from tests.ui.support import ENDLESS, Browsed
 
 CELLS = [
-    "import cmbexplorer as cx\nexplorer = cx.Explorer(level=4)\nexplorer",
+    "import cmbexplorer as cx\nexplorer = cx.Explorer(level=3)\nexplorer",
     'print("Python sees", explorer.result.solver, explorer.result.model.phi)',
     f"explorer.settings.update(**{ENDLESS})",
     'cx.separate(cx.simulate(2)).plot("cmb")',

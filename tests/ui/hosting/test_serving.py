@@ -12,12 +12,14 @@ from pathlib import Path
 from urllib.parse import urlencode
 
 import panel as pn
+import param
 from panel.io.state import set_curdoc
 from playwright.sync_api import expect
 
 import cmbexplorer as cx
 from cmbexplorer.bench import classroom
 from cmbexplorer.bench.browser import server_process
+from cmbexplorer.ui.hosting.component import Component
 from cmbexplorer.ui.maps import layers, painting
 from tests.ui.support import ENDLESS, PATIENCE
 
@@ -64,6 +66,20 @@ def test_a_click_that_follows_a_change_holds_the_lock(open_app):
         }"""
     )
     assert app.until(lambda: held) == [("typed", True)]
+
+
+def test_a_component_that_is_defined_late_reaches_every_open_page(app, open_app):
+    pages = app, open_app()
+
+    class Late(Component):
+        text = param.String("Late")
+        _esm = "export function render({ model, el }) { el.append(`${model.text} part`); }"
+
+    for each in pages:
+        whole = each.explorer.__panel__()
+        each.call(lambda: whole.extend([Late(), Late()]))  # noqa: B023
+        expect(each.page.get_by_text("Late part")).to_have_count(2)
+        each.call(lambda: whole.param.update(objects=whole.objects[:-2]))  # noqa: B023
 
 
 def test_pages_that_open_together_get_their_own_maps(server):
