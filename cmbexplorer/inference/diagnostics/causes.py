@@ -91,9 +91,10 @@ class Leftover:
     def explain(self, *, adaptive: bool) -> str:
         """Return the likely cause and its cure."""
         fault = self.channel_fault() or self._offsets()
-        if fault and (fault.certain or np.mean(fault.residuals**2) < max(self.mean / 2, NOTICED)):
-            return fault.text
-        if fault := self.gross_fault():
+        left = np.mean(fault.residuals**2) if fault else np.inf
+        if left >= NOTICED and (gross := self.gross_fault()):
+            return gross.text
+        if fault and (fault.certain or left < max(self.mean / 2, NOTICED)):
             return fault.text
         if self.is_noise():
             return (

@@ -1,4 +1,5 @@
 import pickle
+import re
 from concurrent.futures import CancelledError
 from dataclasses import replace
 
@@ -218,3 +219,39 @@ def test_all_of_it_can_be_cancelled(fit):
 def test_bad_input(fit, call, message):
     with pytest.raises(ValueError, match=message):
         call(fit)
+
+
+@pytest.mark.parametrize(("stokes", "cut"), [("QU", 0), ("IQU", 15)])
+def test_parameters_are_learned_from_q_and_u(stokes, cut):
+    truth = cx.Model(phi=(1e2, 1e4, 1e3), kappa_s=-3.0, kappa_d=1.6, sources=cx.Model().sources[:3])
+    obs = cx.simulate(4, truth, sky="prior", stokes=stokes, bandpasses=True)
+    fit = cx.fit(obs, cx.Model(sources=truth.sources), galactic_cut=cut)
+    for name in fit.names:
+        assert abs(fit.values[name] - parameters.values_of(truth)[name]) < 4 * fit.std[name]
+    assert (fit.warnings, fit.separate().stokes) == ([], stokes)
+
+
+def test_the_evidence_of_iqu_is_that_of_its_fields_together():
+    obs = cx.simulate(3, stokes="IQU", hits="scan")
+    whole, *fields = (cx.fit(sky, free=()).log_evidence for sky in (obs, *obs.fields))
+    assert whole == pytest.approx(sum(fields), rel=1e-10)
+
+
+@pytest.mark.parametrize("free", ["kappa_d", ("kappa_d", "noise")])
+def test_a_fit_to_varying_spectra_says_that_its_errors_mean_nothing(free):
+    with pytest.warns(UserWarning) as caught:
+        fit = cx.fit(cx.simulate(3, sky="realistic"), free=free)
+    assert str(caught[0].message) == fit.misfit
+    assert re.search("errors mean nothing.*does not fit.*Use clean", fit.misfit)
+
+
+def test_understated_noise_spoils_a_fit_unless_it_is_learned():
+    obs = cx.simulate(3).with_noise_scale(0.3)
+    with pytest.warns(UserWarning, match="mean nothing.*look like noise"):
+        cx.fit(obs, free="phi")
+    assert cx.fit(obs, free=("phi", "noise")).misfit is None
+
+
+def test_an_adaptive_model_is_sent_to_clean():
+    with pytest.raises(ValueError, match=r"cmbexplorer\.clean\(obs\) learns it"):
+        cx.fit(cx.simulate(1), cx.AdaptiveModel())
