@@ -29,7 +29,7 @@ def observe(level, model=None, kind="uniform", *, sky="prior", noise=1.0, seed=0
         mask = rng.random(shape) > 0.01
         mask[1] &= direction[1] > -0.3
     maps = clean.maps + sigma[:, None] / np.sqrt(hits) * rng.normal(size=shape)
-    obs = cx.Observation(maps, clean.frequencies, sigma, hits, mask)
+    obs = cx.Observation(maps, clean.frequencies, sigma, hits, mask, dipole=False)
     obs.truth = clean.truth
     return obs
 

@@ -24,6 +24,7 @@ def patch_of_polarisation(nside, centre):
     south = np.array([np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), -np.sin(theta)])
     east = np.array([-np.sin(phi), np.cos(phi), 0 * phi])
     direction = np.cross(centre, [0, 1, 0])
+    direction = direction / np.linalg.norm(direction)
     nearness = np.exp(10 * (hp.ang2vec(theta, phi) @ centre - 1))
     field = nearness * (direction @ south + 1j * direction @ east) ** 2
     return np.array([field.real, field.imag]), nearness > 0.5
@@ -31,20 +32,23 @@ def patch_of_polarisation(nside, centre):
 
 @pytest.mark.parametrize("geometry", ["faces", "sphere"])
 def test_a_smooth_field_is_kept_across_a_pole_as_on_the_equator(geometry):
-    model = cx.Model(phi=3.0, geometry=geometry, sources=("cmb",))
-
-    def lost(centre, scalars=False):
+    def lost(centre, phi, stokes="QU", take=lambda field: field):
         field, near = patch_of_polarisation(32, np.array(centre))
-        if scalars:
-            kept = [cx.separate(cx.Observation([x], [100], 1.0), model).maps["cmb"] for x in field]
-        else:
-            kept = cx.separate(cx.Observation([field], [100], 1.0, stokes="QU"), model).maps["cmb"]
-        return np.abs(kept - field)[:, near].max()
+        field, model = take(field), cx.Model(phi, geometry=geometry, sources=("cmb",))
+        skies = [
+            cx.Observation([x], [100], 1.0, stokes=stokes, dipole=False)
+            for x in (field if stokes == "I" else [field])
+        ]
+        kept = np.reshape([cx.separate(sky, model).maps["cmb"] for sky in skies], field.shape)
+        return np.linalg.norm((kept - field)[:, near]) / np.linalg.norm(field[:, near])
 
-    # Four faces meet at each of these places.
-    equator, poles = lost([0.5**0.5, 0.5**0.5, 0]), [lost([0, 0, 1]), lost([0, 0, -1])]
-    assert max(poles) < min(1.5 * equator, 0.05)
-    assert lost([0, 0, 1], scalars=True) > 10 * max(poles)
+    equator = lost([0.5**0.5, 0.5**0.5, 0], 300.0)  # four faces meet here too
+    for pole in ([0, 0, 1], [0, 0, -1]):
+        assert lost(pole, 300.0) < 1.3 * equator < 0.15
+    # A weak prior sees the kinks of HEALPix's polar grid, in Q and U no more than in a scalar.
+    weak = lost(pole, 3.0)
+    assert weak < 1.3 * lost(pole, 3.0, "I", lambda field: np.hypot(*field)[None])
+    assert lost(pole, 3.0, "I") > 5 * weak
 
 
 @pytest.mark.parametrize("model", [cx.Model(1e4), cx.AdaptiveModel(geometry="sphere")])

@@ -19,6 +19,7 @@ from cmbexplorer.sphere import healpix
 Pixels = tuple[np.ndarray, ...]  # face, y and x
 
 PLANE = 20.0  # degrees of latitude
+SEARCHED = 1536  # the most pixels in which repairs are tried
 NOTICED = 2.0  # the score below which a cause has been found
 # Wrong spectra put a channel out by a little, and are then always part of the misfit. So a repair
 # that leaves some counts only if it divides the score by CURED, and changes its channel by GROSS.
@@ -75,7 +76,9 @@ class Leftover:
     ) -> None:
         self._field, self._rows, self._pixels = field, rows, pixels
         self._data, self._strict = self._at(pixels), slack < SLACK
-        self._slackened = partial(Leftover, field, rows, pixels, mixing, variances, SLACK)
+        step = -(-len(pixels[0]) // SEARCHED)
+        fewer = tuple(index[::step] for index in pixels), mixing, variances[:, ::step]
+        self._thinned = partial(Leftover, field, rows, *fewer)
         squares = np.mean(self._data**2, axis=1)
         variances = variances + slack**2 * (squares + np.median(squares, axis=1, keepdims=True))
         sigma = np.sqrt(np.median(variances, axis=1))
@@ -90,11 +93,12 @@ class Leftover:
 
     def explain(self, *, adaptive: bool) -> str:
         """Return the likely cause and its cure."""
-        fault = self.channel_fault() or self._offsets()
+        few = self._thinned()
+        fault = few.channel_fault() or few._offsets()
         left = np.mean(fault.residuals**2) if fault else np.inf
         if left >= NOTICED and (gross := self.gross_fault()):
             return gross.text
-        if fault and (fault.certain or left < max(self.mean / 2, NOTICED)):
+        if fault and (fault.certain or left < max(few.mean / 2, NOTICED)):
             return fault.text
         if self.is_noise():
             return (
@@ -120,7 +124,7 @@ class Leftover:
 
     def gross_fault(self) -> Fault | None:
         """Return a mistake in one channel that stands out even if the spectra are a little off."""
-        slackened = self._slackened()
+        slackened = self._thinned(SLACK)
         return slackened.channel_fault() if slackened._widespread else None
 
     def channel_fault(self) -> Fault | None:
@@ -223,7 +227,8 @@ class Leftover:
         expected = step[channel] - np.tensordot(direction / direction[channel], step, 1)
         roughness = np.median(np.abs(step[channel])) / max(np.median(np.abs(expected)), 1e-300)
         agreement = _regress((values - error)[None], values, self._scale)[0]
-        if not 0.1 < agreement < 1.3 or 0.85 < roughness / agreement < 1.15:
+        least = 0.1 if roughness < agreement else 0.7  # only a wider beam takes much away
+        if not least < agreement < 1.3 or 0.85 < roughness / agreement < 1.15:
             return None
         how = (
             "a wider beam than the others"

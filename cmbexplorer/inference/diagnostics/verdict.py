@@ -136,7 +136,7 @@ def _judge_paper(problem: Problem, faces: np.ndarray, rtol: float | None) -> Ver
     quick = field.weights is None  # any other solve takes far longer than a closer look
     for count in (FIRST_LOOK, CLOSER_LOOK) if quick else (CLOSER_LOOK,):
         pixels = _sample(2**field.level, field.used, count)
-        chi_square, freedom, signal = _sums(problem, faces, pixels)
+        chi_square, freedom = _sums(problem, faces, pixels)
         if chi_square <= SUSPECT * freedom:
             break
     if not freedom or not (reduced := chi_square / freedom) > _limit(freedom):
@@ -146,7 +146,7 @@ def _judge_paper(problem: Problem, faces: np.ndarray, rtol: float | None) -> Ver
         return Verdict(
             chi_square, freedom, _sentence(problem, shown, _cause(problem, left, pixels))
         )
-    if rtol is None or chi_square < (10 * rtol) ** 2 * signal:  # it is the solver's doing
+    if rtol is None or chi_square < (10 * rtol) ** 2 * _signal(field, pixels):  # the solver's doing
         return Verdict(chi_square, freedom)
     cause = "The spectra fit, but the prior smooths away real structure. Lower φ, or learn it."
     if reduced > PRIOR_LIMIT:
@@ -154,8 +154,8 @@ def _judge_paper(problem: Problem, faces: np.ndarray, rtol: float | None) -> Ver
     return Verdict(chi_square, freedom, notes=(f"χ² is somewhat high. {cause}",))
 
 
-def _sums(problem: Problem, faces: np.ndarray, pixels: Pixels) -> tuple[float, float, float]:
-    """Return χ², what the model expects of it, and the data's own χ², over some pixels.
+def _sums(problem: Problem, faces: np.ndarray, pixels: Pixels) -> tuple[float, float]:
+    """Return χ² over some pixels, and what the model expects of it.
 
     Only pixels with more channels than sources count. Each source takes one degree of freedom
     under a weak prior, and less under a strong one.
@@ -163,21 +163,27 @@ def _sums(problem: Problem, faces: np.ndarray, pixels: Pixels) -> tuple[float, f
     field, mixing = problem.obs, problem.mixing
     data = field.faces[..., *pixels].reshape(len(mixing), len(field.stokes), -1)
     sources = problem.take(faces[..., *pixels]).reshape(mixing.shape[1], -1)
-    squares = ((data - (mixing @ sources).reshape(data.shape)) ** 2).sum(axis=1)
-    weights = np.ones((1, 1)) if field.weights is None else field.weights[:, *pixels]
-    precision = field.precision[:, None] * weights
-    seen = (precision > 0).sum(axis=0)
-    counted = (seen > mixing.shape[1]) & ~np.isnan(squares[0])  # NaN is a missing face
-
+    squares = (data - (mixing @ sources).reshape(data.shape)) ** 2
     whitened = np.sqrt(field.precision)[:, None] * mixing / np.sqrt(problem.model.phis)
     u, s, _ = np.linalg.svd(whitened, full_matrices=False)
-    rho = (u * s).T ** 2 @ np.broadcast_to(weights, (len(u), weights.shape[1]))
-    taken = np.interp(rho, *_freedom_taken(min(2**field.level, 64))).sum(axis=0)
-    return (
-        float((precision * squares).sum(axis=0)[counted].sum()),
-        float(((seen - taken) * counted).sum()) * len(field.stokes),
-        float((precision * (data**2).sum(axis=1)).sum()),
-    )
+    if field.weights is None:
+        weights, counted = np.ones((len(mixing), 1)), np.array([len(mixing) > len(s)])
+    else:
+        weights = np.broadcast_to(field.weights[:, *pixels], squares[:, 0].shape)
+        counted = (np.count_nonzero(weights, axis=0) > len(s)) & ~np.isnan(squares[0, 0])
+        squares = np.where(counted, squares * weights[:, None], 0)  # NaN is a missing face
+    taken = np.interp((u * s).T ** 2 @ weights, *_freedom_taken(min(2**field.level, 64)))
+    freedom = ((weights > 0).sum(axis=0) - taken.sum(axis=0)) * counted
+    if not freedom.any():
+        return 0.0, 0.0
+    return float(field.precision @ squares.sum(axis=(1, 2))), float(freedom.mean()) * data[0].size
+
+
+def _signal(field: Observation, pixels: Pixels) -> float:
+    """Return the χ² of the data themselves."""
+    squares = (field.faces[..., *pixels] ** 2).reshape(len(field.faces), -1, len(pixels[0]))
+    weights = 1.0 if field.weights is None else field.weights[:, None, *pixels]
+    return float(field.precision @ (squares * weights).sum(axis=(1, 2)))
 
 
 @lru_cache
@@ -194,7 +200,7 @@ def _judge_adaptive(problem: Problem, model: AdaptiveModel) -> Verdict:
     left, misfit = None, None
     if (mixing := _plain_mixing(field)) is not None:
         left = causes.Leftover.of(
-            field, mixing, _sample(2**field.level, field.used, FIRST_LOOK * 3)
+            field, mixing, _sample(2**field.level, field.used, causes.SEARCHED)
         )
     if freedom > 0 and chi_square / freedom > _limit(freedom):
         cause = left.explain(adaptive=True) if left else causes.TOO_FEW

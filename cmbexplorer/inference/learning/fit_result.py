@@ -102,7 +102,7 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """What a user must know before trusting the values."""
-        messages = [self.misfit] if self.misfit else []
+        messages = []
         if not self.converged:
             messages.append(
                 "The search did not end on a peak of the evidence, so these values are not final. "
@@ -122,7 +122,7 @@ class Fit:
                 f"The data reject the value held for {', '.join(misfits)}, and the spectral "
                 "parameters can be biased far beyond their errors to make up for it. Free phi too."
             )
-        return messages
+        return [*messages, self.misfit] if self.misfit else messages
 
     @property
     def record(self) -> dict[str, Any]:

@@ -241,7 +241,7 @@ def test_the_evidence_of_iqu_is_that_of_its_fields_together():
 def test_a_fit_to_varying_spectra_says_that_its_errors_mean_nothing(free):
     with pytest.warns(UserWarning) as caught:
         fit = cx.fit(cx.simulate(3, sky="realistic"), free=free)
-    assert str(caught[0].message) == fit.misfit
+    assert str(caught[-1].message) == fit.misfit
     assert re.search("errors mean nothing.*does not fit.*Use clean", fit.misfit)
 
 
