@@ -36,7 +36,8 @@ def _without_folders(record: dict[str, Any]) -> dict[str, Any]:
     if "files" in copy:
         copy["files"] = [Path(file).name for file in copy["files"]]
     if "toml" in copy:
-        copy["toml"] = re.sub(r'(?m)^(\w+ = ").*(?:/|\\\\)(?=.*\.\w+")', r"\1", copy["toml"])
+        path = r'(?m)^((?:file|mask|bandpass|hits|variance) = ").*(?:/|\\\\)'
+        copy["toml"] = re.sub(path, r"\1", copy["toml"])
     return copy
 
 
