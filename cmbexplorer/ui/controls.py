@@ -78,6 +78,7 @@ class Controls(Component):
         self._listing = state.task("skies")
         self._listing.param.watch(self._take_skies, "value")
         state.settings.param.watch(self._show, list(NAMES))
+        state.settings.param.watch(self._list_skies, "data")  # which may have been downloaded
         state.settings.param.watch(self._watch_workers, "run_on")
         state.param.watch(self._show, ["focus", "learned"])
         self._list_skies()
@@ -110,11 +111,11 @@ class Controls(Component):
         elif name.startswith("phi "):
             settings.update(phi={name.removeprefix("phi "): value})
         elif name == "sky" and value.startswith(_ON_SERVER):
-            self._state.open_sky(value.removeprefix(_ON_SERVER), model="adaptive")
+            self._state.open_sky(value.removeprefix(_ON_SERVER), model="adaptive", solver="auto")
         else:
             settings.update(**{name: value})
 
-    def _list_skies(self) -> None:
+    def _list_skies(self, *_: object) -> None:
         options = self._state.options
         if root := options.data_dir:  # which may be large, or on a slow disk
             self._listing.start(

@@ -1,12 +1,10 @@
 """The app, put together."""
 
-import warnings
 from typing import Any
 
 import panel as pn
 from bokeh.core.validation import silence
 from bokeh.core.validation.warnings import MISSING_RENDERERS
-from bokeh.util.warnings import BokehUserWarning
 from panel.viewable import Viewer
 
 from cmbexplorer.checks import in_notebook
@@ -110,9 +108,7 @@ class Explorer(Viewer):
 
 def _load_extensions() -> None:
     """Load Panel's scripts. In a notebook they go into its output, so that it needs no network."""
-    # Neither is a fault: a figure waits empty for its work, and browsers send back what they got.
-    silence(MISSING_RENDERERS)
-    warnings.filterwarnings("ignore", "reference already known", BokehUserWarning)
+    silence(MISSING_RENDERERS)  # no fault: a figure waits empty for its work
     if in_notebook():
         pn.extension(inline=True)
 

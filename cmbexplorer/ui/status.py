@@ -49,7 +49,7 @@ class StatusLine(Component):
         elif action == "solve":
             state.solve()
         elif action == "adapt":
-            state.settings.update(model="adaptive")
+            state.settings.update(model="adaptive", solver="auto")
         elif action == "hide":
             state.caption = ""
         else:

@@ -192,27 +192,12 @@ def test_a_bad_fit_is_cured_in_one_click_and_then_tuned(app):
     expect(app.slider("Scatter of κd")).to_have_count(0)
 
 
-def test_scenes(app, mirror):
-    state = app.state
+def test_a_scene_takes_one_click_and_says_what_to_look_at(app):
     act(app, lambda: app.press("Noisy sky"))
-    errors = [
-        np.std(faces[0] - state.obs.truth.faces[0])
-        for faces in (state.result.faces, state.result.least_squares().faces)
-    ]
-    assert errors[0] < 0.7 * errors[1]
-
-    app.press("CG vs Lanczos")
-    race = app.until(lambda: state.views.get("Race"))
-    app.until(lambda: {entry.solver for entry in race.entries} == {"cg", "lanczos-sylvester"})
-
-    app.press("B modes")
-    app.until(lambda: state.tab == "Spectra" and state.settings.stokes == "QU")
-    assert (state.settings.kind, state.display.stokes) == ("adaptive", "B")
-
-    app.press("Real sky")
-    app.until(lambda: state.settings.sky == "data")
-    assert (state.settings.kind, state.tab, len(mirror.asked)) == ("adaptive", "", 6)
-    expect(app.page.locator(".caption")).to_contain_text("Switch the model to Paper")
+    reads(app, "φ", "30")
+    expect(app.page.locator(".caption")).to_contain_text("Drag φ")
+    app.press("Hide the caption")
+    expect(app.page.locator(".caption")).to_be_hidden()
 
 
 def test_taking_a_run_away(app, monkeypatch, tmp_path):

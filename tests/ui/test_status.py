@@ -1,5 +1,8 @@
 import threading
 
+import pytest
+
+from cmbexplorer.progress import COMPILING, Stage
 from cmbexplorer.ui import status
 from cmbexplorer.ui.state.current import State
 from tests.ui.support import ENDLESS, started
@@ -44,6 +47,18 @@ def test_a_waiting_page_sees_its_place(state):
         release.set()
         for other in others:
             other.close()
+
+
+@pytest.mark.parametrize("stage", [COMPILING, Stage("Learning the spectra", 0.25)])
+def test_a_stage_is_called_what_it_is(state, stage):
+    release = threading.Event()
+    state.solving.start(lambda monitor: monitor.emit(stage) or release.wait(60))
+    while not state.solving.status.stage:
+        state.inbox.deliver(0.1)
+    line = status.describe(state)
+    state.solving.cancel()
+    release.set()
+    assert (line["kind"], line["word"], line["fraction"]) == ("busy", stage.name, stage.fraction)
 
 
 def test_a_bad_fit_is_amber_and_offers_the_adaptive_model(state):
