@@ -6,6 +6,7 @@ from typing import Any
 import param
 
 from cmbexplorer.runs.options import format_size
+from cmbexplorer.runs.recipes import Given
 from cmbexplorer.sky.instruments import INSTRUMENTS
 from cmbexplorer.sky.observation import STOKES
 from cmbexplorer.sky.simulation import SKIES
@@ -57,6 +58,7 @@ GROUPS = (
 )
 _PLACES = {"threads": "Threads", "workers": "Local workers", "cluster": "Cluster"}
 _ON_SERVER = "server:"  # begins the Sky menu's value for a key of the catalogue
+_GIVEN = "given"  # its value for the sky of `Explorer(obs)`, once another has taken its place
 _LINK_HELP = "Moves the φ of every source together. Untick it to set each alone."
 
 
@@ -75,6 +77,8 @@ class Controls(Component):
         self._state, self._is_linked, self._is_polling = state, True, False
         self._paths: list[Path] = []
         self._has_real_sky = False
+        data = state.settings.data
+        self._given = data if data and isinstance(data.recipe, Given) else None
         self._listing = state.task("skies")
         self._listing.param.watch(self._take_skies, "value")
         state.settings.param.watch(self._show, list(NAMES))
@@ -112,6 +116,8 @@ class Controls(Component):
             settings.update(phi={name.removeprefix("phi "): value})
         elif name == "sky" and value.startswith(_ON_SERVER):
             self._state.open_sky(value.removeprefix(_ON_SERVER), model="adaptive", solver="auto")
+        elif (name, value) == ("sky", _GIVEN):
+            settings.update(sky=DATA, data=self._given)
         else:
             settings.update(**{name: value})
 
@@ -242,6 +248,8 @@ class Controls(Component):
             keys |= {label: f"Server: {label}" for label in labels}
         skies = {name: f"Simulated: {name}" for name in SKIES}
         skies |= {_ON_SERVER + key: label for key, label in keys.items()}
+        if self._given and self._given is not data:
+            skies[_GIVEN] = f"Data: {self._given.name}"
         if data is None:
             return skies
         key = catalogue.key_of(data, options)

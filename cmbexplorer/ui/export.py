@@ -43,12 +43,7 @@ class Download:
         if self._task.status.error:
             self._state.notify(f"The file was not written. {self._task.status.error}")
         elif self._task.status.state == "done":
-            self._file = file = self._task.value
-            if not file.has_std:
-                self._state.notify(
-                    "The file has no standard deviations, which take long at this level. "
-                    "To include them, show the Std. dev. layer first."
-                )
+            self._file = self._task.value
             self.send_piece()
 
     def _drop_file(self) -> None:
@@ -61,12 +56,11 @@ class _ResultFile:
     """A result as a FITS file in a temporary folder, which goes when this object does."""
 
     def __init__(self, result: Result, monitor: Monitor) -> None:
-        self.has_std = result.std_is_quick
         self.name = (
             f"cmbexplorer-level{result.level}{'' if result.converged else '-unconverged'}.fits"
         )
         self._folder = tempfile.TemporaryDirectory(prefix="cmbexplorer-")
-        path = result.save(Path(self._folder.name) / self.name, std=self.has_std, monitor=monitor)
+        path = result.save(Path(self._folder.name) / self.name, monitor=monitor)
         self.size = path.stat().st_size
         self.reader: IO[bytes] = path.open("rb")
 

@@ -29,7 +29,8 @@ MAX_FOLDERS = 500  # that are looked into, the shallowest first
 def settings_for(recipe: Loaded | Given, name: str, options: Options) -> dict[str, Any]:
     """Return the settings that separate these maps, at their own level if the server allows it."""
     if isinstance(recipe, Loaded):
-        recipe = replace(recipe, source=recipe.describe())  # so that no run reads headers again
+        sky = recipe.describe()  # now, so that no run reads headers again
+        recipe = replace(recipe, source=sky, stokes=recipe.stokes or sky.stokes)
     outline = recipe.outline()
     top = recipe.obs.level if isinstance(recipe, Given) else recipe.describe().max_level
     level = min(outline.level, options.max_level)
