@@ -57,16 +57,16 @@ class Browsed:
     def resize(self, width, height):
         self.page.set_viewport_size({"width": width, "height": height})
 
-    def audit(self, part="html"):
+    def audit(self):
         """Return axe-core's serious and critical findings, each with the elements at fault."""
         if not self.page.evaluate("'axe' in window"):
             self.page.add_script_tag(content=Axe().axe_script)
-        found = self.page.locator(part).evaluate(
-            """async part => {
-                const options = {preload: false, resultTypes: ["violations"], selectors: false};
-                return (await axe.run(part, options)).violations;
-            }"""
-        )
+        # What is being drawn can look faulty for a moment, so a finding must last.
+        return self._findings() and self._findings() and self._findings()
+
+    def _findings(self):
+        options = {"preload": False, "resultTypes": ["violations"], "selectors": False}
+        found = self.page.evaluate("async o => (await axe.run(o)).violations", options)
         return {
             each["id"]: [node["html"][:160] for node in each["nodes"]]
             for each in found

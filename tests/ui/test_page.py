@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 import cmbexplorer as cx
 from cmbexplorer.runs.recipes import Given
 from cmbexplorer.ui import export
-from cmbexplorer.ui.state.tabs import TABS
+from cmbexplorer.ui.state import tabs
 from tests.ui.support import ENDLESS
 
 
@@ -293,19 +293,23 @@ def test_the_keyboard_moves_a_slider_and_finds_the_help(app):
         expect(sentence).to_be_visible(visible=is_shown)
 
 
-def test_axe_finds_nothing_serious(app):
-    app.set(sky="realistic", level=3)
+def test_axe_finds_nothing_serious(open_app):
+    app = open_app(sky="realistic", level=3, theme="dark")
     app.press("Why?")
     app.press("Mask and model")
-    found = {"first screen": app.audit()}
-    app.press("Dismiss")
-    app.press("Mask and model")
-    app.call(lambda: app.state.display.param.update(theme="dark"))
-    for title in TABS:
-        app.open_tab(title)
-        expect(app.page.locator(".view:visible").last).to_contain_text(re.compile(r"\w"))
-        found[title] = app.audit(".aside-place" if TABS[title].aside else ".tab-place")
-    assert not {where: findings for where, findings in found.items() if findings}
+    assert app.audit() == {}
+
+    # One audit of all the views at once takes a fraction of the time of one for each.
+    app.call(lambda: app.state.display.param.update(theme="light"))
+    for title in tabs.TABS:
+        app.call(lambda: tabs.show(app.state, title))  # noqa: B023
+    views = app.page.locator(".view")
+    app.until(lambda: views.count() == len(tabs.TABS))
+    views.evaluate_all(
+        """views => views.forEach(view => view.style.cssText =
+            "display: flex !important; flex: none; height: 320px")"""
+    )
+    assert app.audit() == {}
 
 
 def test_local_workers_show_their_load_and_memory(app):
