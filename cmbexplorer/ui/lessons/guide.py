@@ -51,6 +51,7 @@ class LessonsView(View):
         self._finding.param.watch(self._take_sky, "status")
         self.download.param.watch(lambda _: self._look_for_sky(), "path")
         state.settings.param.watch(lambda *_: self._set and self._draw(), list(NAMES))
+        self.param.watch(self._come_back, "active")
         self._draw()
 
     @property
@@ -81,6 +82,10 @@ class LessonsView(View):
             self.go(None)
         elif step in range(len(LESSONS[lesson].steps)):
             self.go(lesson, step)
+
+    def _come_back(self, _: object) -> None:
+        if self.active and (step := self.step):
+            self.state.focus = tuple(step.focus)
 
     def _look_for_sky(self) -> None:
         self._sky, options = None, self.state.options

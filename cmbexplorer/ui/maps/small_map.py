@@ -62,7 +62,7 @@ class SmallMap:
         shades = scale.shades(projection.project(faces, WINDOW))
         shades[projection.pixel_index(WINDOW, faces.shape[-1]) < 0] = colours.OFF_SKY
         self._source.data = {"image": [shades[::-1].copy()]}
-        codes = ["#" + code for code in colours.palette_bytes(palette).hex(" ", 4).split()]
+        codes = ["#" + code for code in colours.palette_bytes(palette, scale).hex(" ", 4).split()]
         self._mapper.palette, self._bar.color_mapper.palette = codes, codes[: colours.SHADES]
         factor, unit = (1e3, "µK") if max(-scale.low, scale.high) < 1 else (1, "mK")
         ticks = {at: figures(factor * value, 2) for at, value in scale.ticks() if at in (0, 0.5, 1)}

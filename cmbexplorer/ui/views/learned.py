@@ -65,7 +65,10 @@ class Learned(View):
         sources = ", ".join(SOURCES[name].label for name in result.model.sources)
         notes = "".join(map(text_html, [f"Sources: {sources}.", *result.notes]))
         self.parameters.object = tables.table(["Parameter", *columns], rows) + notes
-        rows = [[name, *(figures(1e3 * size) for size in pair)] for name, pair in offsets.items()]
+        rows = [
+            [name, *(figures(round(1e3 * size, 1)) for size in pair)]
+            for name, pair in offsets.items()
+        ]
         self.offsets.object = tables.table(["Removed from", "Zero level, µK", "Dipole, µK"], rows)
         self.offsets.visible = bool(rows)
 
@@ -77,4 +80,4 @@ def _cells(model: AdaptiveModel) -> dict[str, str]:
         for mean, scatter in SOURCES[name].scatters.items()
     }
     unexplained = figures(100 * model.calibration, 2)
-    return cells | {"Foregrounds left unexplained, %": unexplained, "φ": figures(model.phi)}
+    return cells | {"Unexplained, %": unexplained, "φ": figures(model.phi)}

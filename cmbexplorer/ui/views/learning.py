@@ -68,7 +68,7 @@ class LearningView(View):
         self.learned = Learned(state)
         self.surface = EvidenceMap("Evidence over κs and κd")
         self.curves = Chart("Evidence against φ", Axis("φ, mK⁻²", "log"), Axis("", "asinh"))
-        self.table = panes.table_pane(340)
+        self.table = panes.table_pane(380)
         self._content = panes.shelf(self.table, self.surface.pane, self.curves.pane)
         self._zoom = panes.control(pn.widgets.Checkbox, self.param.close_up, visible=False)
         self.anyway = panes.button("Apply anyway", self.apply, visible=False)

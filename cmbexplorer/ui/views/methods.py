@@ -104,8 +104,10 @@ class MethodsView(View):
 
     def _draw(self, outcome: tuple[Comparison, Result | None]) -> str:
         found, _ = self.comparison, self._other = outcome
-        what, palette = ("error", "difference") if found.of_errors else ("CMB", "diverging")
-        scale, series = scale_for(list(found.maps.values()), palette), []
+        what, palette, stretch = ("CMB", "diverging", "linear")
+        if found.of_errors:  # which differ a hundredfold between the methods
+            what, palette, stretch = ("error", "difference", "asinh")
+        scale, series = scale_for(list(found.maps.values()), palette, stretch), []
         for index, (name, small) in enumerate(self.maps.items()):
             if name in found.maps:
                 small.draw(found.maps[name], name, palette, scale)

@@ -49,6 +49,7 @@ class PowerView(View):
         self._content = panes.shelf(self.logarithmic.pane, self.linear.pane, self.likelihood.pane)
         kinds = choices.menu(self, "kind", lambda result: power.kinds_of(result.stokes))
         self._menus = [choices.source_menu(self), kinds, panes.select(self.param.galactic_cut)]
+        self.param.watch(self._cut_for_r, "kind")
         options = ["source", "kind", "galactic_cut"]
         self.activity = Following(self, "power", self._plan, self._draw, options)
         self.activity.governs(self._content)
@@ -61,6 +62,10 @@ class PowerView(View):
             [*self._menus, *self.activity.controls],
             self._content,
         )
+
+    def _cut_for_r(self, _: object) -> None:
+        if self.kind == "BB" and not self.galactic_cut:  # the plane would decide r
+            self.galactic_cut = choices.REAL_SKY_CUT
 
     def _plan(self, result: Result) -> Plan:
         source, kind, cut = self.source, self.kind, self.galactic_cut

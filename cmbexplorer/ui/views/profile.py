@@ -42,7 +42,7 @@ class ProfileView(View):
         self._bars.text("seconds", "phase", "text", source=self.phases, x_offset=5, **look)
         self._bars.ygrid.visible = False
         self._bars.xaxis.ticker = BasicTicker(desired_num_ticks=3)
-        self._bar_pane = figure_pane(self._bars, least=(250, 250))
+        self._bar_pane = figure_pane(self._bars, least=(250, 220))
         state.solving.param.watch(self._draw, "status")
         self.param.watch(self._draw, "active")
 

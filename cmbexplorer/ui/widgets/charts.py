@@ -119,7 +119,7 @@ class Chart:
         y: Axis,
         *,
         zoom: bool = False,
-        least: tuple[int, int] = (250, 250),
+        least: tuple[int, int] = (250, 220),
     ) -> None:
         self.x, self.y = x, y
         self.series: list[Series] = []
@@ -271,7 +271,7 @@ def _fit(axis: Axis, view: Any, drawn: Any, grid: Any, placed: list[np.ndarray])
     if ticks := _ticks(axis, low, high):
         if not isinstance(drawn.ticker, FixedTicker):
             drawn.ticker = grid.ticker = FixedTicker()
-        drawn.ticker.ticks = list(ticks)
+        drawn.ticker.ticks = sorted(ticks)  # or labels are taken to overlap
         drawn.major_label_overrides = ticks
     else:
         drawn.ticker.desired_num_ticks = 4

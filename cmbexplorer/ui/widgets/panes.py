@@ -73,7 +73,7 @@ def label(text: str) -> pn.pane.HTML:
     return text_pane(text_html(text), sizing_mode=None, stylesheets=[SHEET], align="center")
 
 
-def table_pane(width: int, height: int = 250) -> pn.pane.HTML:
+def table_pane(width: int, height: int = 220) -> pn.pane.HTML:
     """Return a pane for a table beside figures, which scrolls if it is the taller."""
     return text_pane(
         name="table",

@@ -19,7 +19,8 @@ def table(head: Sequence[str], rows: Iterable[Sequence[str]], *, above: str = ""
 
     names = "".join(f"<th>{_text(name)}</th>" for name in head)
     body = "".join(f"<tr>{row(cells)}</tr>" for cells in rows)
-    return Markup(f"<table><thead>{above}<tr>{names}</tr></thead><tbody>{body}</tbody></table>")
+    parts = f"<thead>{above}<tr>{names}</tr></thead><tbody>{body}</tbody>"
+    return Markup(f'<table tabindex="0">{parts}</table>')  # so that keys can scroll it
 
 
 def swatch(text: str, colour: str) -> Markup:

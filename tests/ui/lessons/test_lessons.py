@@ -196,6 +196,9 @@ def test_a_step_says_which_controls_it_has_reset(state):
     guide.go(1, 2)
     said = "This step set: φ 30 → 1e6; κd dust 1.8 → 1.5; Projection reset."
     assert said in guide.reader.html
+    state.aside = ""
+    state.aside = "Lessons"
+    assert "phi" in state.focus
     guide.go(None)
     assert state.focus == ()
 

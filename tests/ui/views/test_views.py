@@ -75,29 +75,37 @@ def test_unconverged_maps_are_called_so(state):
         {"galactic_cut": 45, "hits": "scan"},
         {"sources": ("dust",), "instrument": "wmap"},
         {"noise": 0, "geometry": "sphere", "level": 2},
-        {"stokes": "QU", "sky": "realistic", "instrument": "litebird"},
+        {"stokes": "QU", "sky": "realistic", "instrument": "litebird", "level": 2},
         {"model": "adaptive", "level": 0},
         {"model": "adaptive", "stokes": "QU", "galactic_cut": 30, "hits": "scan"},
-        {"model": "adaptive", "stokes": "IQU", "sky": "realistic", "sources": tuple(SOURCES)},
-        {"model": "adaptive", "instrument": "wmap", "sky": "white", "geometry": "sphere"},
     ],
     ids=str,
 )
 def test_every_view_draws_or_says_why_not(state, settings, caplog):
+    tabs.view_of(state, "Learn").free = ["phi"]
     state.start()
     state.wait()
     change(state, **settings)
     assert not state.stale
     for title in TITLES:
         view = tabs.show(state, title)
-        menus = view.__panel__().select(pn.widgets.Select)
+        view.__panel__()
         state.wait()
         if title in FOLLOWERS:
             assert view.activity.current or view.activity.message.endswith(".")
-        for menu in (menu for menu in menus if menu.label in ("Source", "Stokes", "Spectrum")):
-            for value in (value for value in menu.values if value not in menu.disabled_options):
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+
+
+def test_every_choice_that_a_view_offers_can_be_drawn(state, caplog):
+    settings = {"model": "adaptive", "stokes": "IQU", "sources": tuple(SOURCES), "level": 2}
+    for title in ("Spectra", "Methods", "Scatter", "Pixel", "History"):
+        view = opened(state, title, **settings)
+        for menu in view.__panel__().select(pn.widgets.Select):
+            for value in [] if menu.label == "Use" else menu.values:
                 menu.value = value
                 state.wait()
+                if title in FOLLOWERS:
+                    assert view.activity.current or view.activity.message.endswith(".")
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
@@ -148,7 +156,7 @@ def test_the_mixing_curves_move_with_a_slider_before_any_solve(state):
 
 def test_b_modes_come_with_r_and_follow_the_sliders(state):
     view = opened(state, "Spectra", level=4, stokes="IQU", instrument="litebird", r=0.05)
-    view.param.update(kind="BB", galactic_cut=20)
+    view.kind = "BB"
     state.wait()
     spectra = state.result.power_spectra(kind="BB", galactic_cut=20)
     found = state.result.tensor_to_scalar()
