@@ -37,7 +37,7 @@ from cmbexplorer.solvers.kernels.transfer import prolong, restrict
 from cmbexplorer.threads import parallel_map
 
 DENSE_UNKNOWNS = 200  # a grid this small is inverted
-COARSE_CAP = 1.3  # the smaller c
+COARSE_CAP = 1.5  # the smaller c
 ROUGH = 1 / 12  # the smoother damps the eigenvalues of (64 + H)⁻¹(D² + H) from this to 1
 SMOOTHING_DEGREE = 3
 SOLVED_FROM = 1 / 12  # with no eigenvalue below this, smoothing alone solves a grid
