@@ -42,7 +42,8 @@ def bare_kernel(function: Callable[Arguments, Value], **options: Any) -> Callabl
 
 def inner(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """A part of a `bare_kernel`, which Python cannot call."""
-    compiled = numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    options = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+    compiled = numba.njit(**options)(function)
     return cast("Callable[Arguments, Value]", compiled)
 
 

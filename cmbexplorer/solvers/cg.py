@@ -33,7 +33,7 @@ def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
         terms = system.terms(check)
         system, scale = replace(system, local=terms), np.tile(terms.scale, (1, system.stokes, 1, 1))
     grams, weights = _data_term(system)
-    operator = system.phi, grams, grams.any(axis=2), weights, system.links
+    operator = system.phi, grams, np.asarray(grams.any(axis=2)), weights, system.links
     error = _ErrorEstimate(system, rtol, check)
 
     x, p, q = (_zeros(system, check) for _ in range(3))

@@ -118,7 +118,7 @@ class Components:
             self.diagonals = [Diagonal(self._blocks, least=rho[-1] * least)]
             self.has_gaps = least == 0 and (weights.any(axis=0) != weights.all(axis=0)).any()
         else:
-            hits = np.require(chunks(weights), requirements="CW").reshape(packed_shape(faces, n, 1))
+            hits = np.require(chunks(weights), float, ["C", "W"]).reshape(packed_shape(faces, n, 1))
             self.diagonals = [Diagonal(hits, gain, gain * least) for gain in rho]
             self.typical = rho * weights.mean()
 

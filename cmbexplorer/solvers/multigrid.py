@@ -21,8 +21,8 @@ SIDE_BY_SIDE_FROM = 2**14  # pixels, from which groups are worth a thread each
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     basis, size, whole = system.basis, system.shape[0], Components(system, check)
     to_paper = basis.from_sources.T
-    paper, sizes = np.split(whole.norms(np.vstack([to_paper, np.eye(size)]), whole.r), 2)
-    first = np.linalg.norm(paper)
+    by_source, sizes = np.split(whole.norms(np.vstack([to_paper, np.eye(size)]), whole.r), 2)
+    first = np.linalg.norm(by_source)
 
     def write() -> None:
         whole.write(out)

@@ -210,12 +210,11 @@ class System:
 
     def part(self, span: slice) -> "System":
         """Return the independent system on one of `spans`, as views."""
-        maps = self.data, self.weights, self.forcing, self.guess
-        data, weights, forcing, guess = (a if a is None else a[..., span, :, :] for a in maps)
-        first = self.first_face + (span.start or 0)
-        return replace(
-            self, data=data, weights=weights, forcing=forcing, guess=guess, first_face=first
-        )
+        own, first = np.s_[..., span, :, :], self.first_face + (span.start or 0)
+        optional = self.weights, self.forcing, self.guess
+        weights, forcing, guess = (a if a is None else a[own] for a in optional)
+        part = replace(self, data=self.data[own], weights=weights, first_face=first)
+        return replace(part, forcing=forcing, guess=guess)
 
     def form(
         self, face: int, check: Check = UNWATCHED.check

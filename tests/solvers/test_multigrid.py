@@ -146,3 +146,9 @@ def test_few_iterations_at_level_7(scanned, masked, most, sphere, phi):
     )
     assert statuses == {"converged"}
     assert iterations <= most
+
+
+@pytest.mark.parametrize("shape", [(4, 12, 16, 16), (3, 12, 8, 8)])
+def test_a_guess_of_another_shape_is_refused(shape):
+    with pytest.raises(ValueError, match="shape that the system needs"):
+        run(replace(paper_system(3, "mask"), guess=np.ones(shape)))

@@ -101,6 +101,8 @@ def mix_chunks(
 
     The arrays are (count, chunks, 8) with any first two strides, so this packs and unpacks too.
     """
+    if len(maps) != matrix.shape[1] or (out is not None and out[0].shape != maps[0].shape):
+        raise ValueError("These maps do not have the shape that the system needs.")
     work, none = np.zeros((sum(matrix.shape), len(TOGETHER) * LANES)), np.empty((0, 0, LANES))
     weights = none if weights is None else np.broadcast_to(weights, maps.shape)
     whole = maps.shape[1] % len(TOGETHER) == 0

@@ -51,7 +51,7 @@ class _Code:
         """Return an array as a pointer, lanes or a tuple as a list, and a number as it is."""
         if isinstance(kind, types.Array):
             return self.context.make_array(kind)(self.context, self.builder, value).data
-        if isinstance(kind, Lanes | types.BaseTuple):
+        if isinstance(kind, Lanes | types.UniTuple):
             return cgutils.unpack_tuple(self.builder, value, kind.count)
         return value
 
@@ -224,7 +224,7 @@ def pair_sums(context: Any, first: Any, second: Any) -> Any:
     def write(code: _Code, *halves: list) -> list:
         orders = range(0, 2 * LANES, 2), range(1, 2 * LANES, 2)
         pairs = zip(*halves, strict=True)
-        return [code.builder.fadd(*(code.shuffle(*pair, o) for o in orders)) for pair in pairs]
+        return [code.builder.fadd(*(code.shuffle(a, b, o) for o in orders)) for a, b in pairs]
 
     return first, write
 

@@ -29,7 +29,7 @@ _FIELDS = (
     "step",  # from one row's left or right value to the next row's
 )
 WINDOW = np.dtype([(name, np.intp) for name in _FIELDS])
-FIRST = np.intp(0)  # a stage; for a plain 0, Numba would compile each function once more
+FIRST: Any = np.intp(0)  # a stage; for a plain 0, Numba would compile each function once more
 
 
 @inner

@@ -62,7 +62,7 @@ def laplacian_matrix(borders: np.ndarray, turns: np.ndarray | None = None) -> sp
 
 
 @inner
-def _across(x: np.ndarray, table: Links, face: int, side: int, along: int) -> float:
+def _across(x: np.ndarray, table: Links, face: int, side: np.intp, along: int) -> float:
     value = 0.0
     for term in range(table.pixels.shape[3]):
         at = face, side, along, term
