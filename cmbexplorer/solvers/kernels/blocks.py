@@ -88,10 +88,9 @@ def factorise(
                     store(damped, (row + j) * pixels + pixel, -c * value)
             store(work, 0, larger(load(work, 0), sizes))  # Gershgorin's bound
             if damped.size:  # c (1 − damping), without the cancellation where H is small
-                rest = _down_column(work, inverse, k, column, k + 1, size)
-                store(
-                    damped, (row + k) * pixels + pixel, c * (load(work, excess + k * LANES) - rest)
-                )
+                rest = load(work, excess + k * LANES)
+                rest -= _down_column(work, inverse, k, column, k + 1, size)
+                store(damped, (row + k) * pixels + pixel, c * rest)
 
 
 def mix_chunks(
