@@ -14,14 +14,16 @@ SOLAR_DIPOLE = AMPLITUDE * healpix.direction(263.986, 48.247)
 
 _CELLS, _SAMPLES = 32, 64  # the nsides at which a map is judged, and at which it is read for that
 _FEWEST_CELLS = 24
-_DOUBT = "may hold the solar dipole, which is too faint to find here (dipole = true removes it)"
+_MOST_LEFTOVER = 0.1
+_DOUBT = "may hold the solar dipole, though the map leaves that in doubt (dipole = true removes it)"
 
 
 class DipoleRemover:
     """Takes the solar dipole out of the temperature maps that hold it. Give them by frequency.
 
-    A map holds it if taking it out cuts the map's scatter threefold. Where dust hides it, what the
-    two channels before predict is taken out first. Failing that, the map is like the one before.
+    A map holds it if taking it out cuts the map's scatter threefold, and for the first such map
+    leaves under a tenth of its size as a dipole. Where dust hides it, what the two channels before
+    predict is taken out first. Failing that, the map is like the one before.
     """
 
     def __init__(self, remarks: Remarks) -> None:
@@ -59,14 +61,18 @@ class DipoleRemover:
             self._templates, self._frame = [], (coordinates, n)
 
         found = _holds(cells, dipole, []) if stated is None else stated
-        if found is None and self._templates and (expected or self._removed_last):
+        is_likely = stated or expected or self._removed_last
+        is_lookalike = found and not is_likely and _leaves_another(cells, dipole)
+        if is_lookalike:
+            found = None
+        if found is None and self._templates and is_likely:
             found = _holds(cells, dipole, self._templates)
         removes = (self._removed_last and expected is not False) if found is None else found
         if removes or found is False or expected is False:
             self._templates = [*self._templates[-1:], cells - removes * dipole]
         else:
             self._doubtful.append(label)
-        if removes or expected:
+        if removes or expected or is_lookalike:
             self._remarks += [(doubtful, _DOUBT) for doubtful in self._doubtful]
         if removes:
             for face in range(12):
@@ -105,3 +111,16 @@ def _holds(cells: np.ndarray, dipole: np.ndarray, templates: list[np.ndarray]) -
     deviations = np.abs(rows[:2] - np.median(rows[:2], axis=1, keepdims=True))
     as_it_is, without = np.median(deviations, axis=1)
     return True if 3 * without < as_it_is else False if 1.5 * as_it_is < without else None
+
+
+def _leaves_another(cells: np.ndarray, dipole: np.ndarray) -> bool:
+    """Whether a sizeable dipole is left without the solar one. On a patch, any slope would be."""
+    if np.isnan(cells).mean() > 0.5:
+        return False
+    rest = cells - dipole
+    deviations = np.abs(rest - np.nanmedian(rest))
+    quiet = deviations <= np.nanquantile(deviations, 0.8)  # all but the Galaxy
+    places = _cell_directions(cells.shape[-1])[:, quiet].T
+    places -= places.mean(axis=0)
+    fitted = places @ np.linalg.lstsq(places, rest[quiet], rcond=None)[0]
+    return bool(fitted.std() > _MOST_LEFTOVER * dipole[quiet].std())

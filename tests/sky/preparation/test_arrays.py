@@ -96,6 +96,13 @@ def test_the_solar_dipole_goes_from_the_maps_that_hold_it(planck, holding, radiu
     assert ("removed the solar dipole" in repr(obs)) == bool(holding)
 
 
+def test_another_dipole_that_is_like_the_solar_one_stays_with_a_note():
+    maps = 0.01 * MAPS + 0.8 * solar_dipole(8)
+    obs = cx.Observation(maps, NU, SIGMA)
+    np.testing.assert_array_equal(obs.maps, maps)
+    assert "Every channel: may hold the solar dipole" in repr(obs)
+
+
 def test_the_caller_can_say_whether_the_maps_hold_the_dipole():
     loud = 100 * MAPS + solar_dipole(8)
     np.testing.assert_allclose(cx.Observation(loud, NU, SIGMA, dipole=True).maps, 100 * MAPS)
