@@ -119,7 +119,8 @@ class Components:
             self.has_gaps = least == 0 and (weights.any(axis=0) != weights.all(axis=0)).any()
         else:
             hits = np.require(chunks(weights), float, ["C", "W"]).reshape(packed_shape(faces, n, 1))
-            self.diagonals = [Diagonal(hits, gain, gain * least) for gain in rho]
+            most = weights.max()
+            self.diagonals = [Diagonal(hits, gain, gain * least, gain * most) for gain in rho]
             self.typical = rho * weights.mean()
 
     def norms(self, matrix: np.ndarray, maps: np.ndarray, *, scaled: bool = False) -> np.ndarray:

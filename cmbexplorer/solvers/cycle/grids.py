@@ -38,19 +38,21 @@ from cmbexplorer.threads import parallel_map
 
 DENSE_UNKNOWNS = 200  # a grid this small is inverted
 COARSE_CAP = 1.5  # the smaller c
-ROUGH = 1 / 12  # the smoother damps the eigenvalues of (64 + H)⁻¹(D² + H) from this to 1
-SMOOTHING_DEGREE = 3
+# The smoother damps the eigenvalues of (64 + H)⁻¹(D² + H) from this to 1, in this many steps.
+SMOOTHER = 1 / 12, 3
+FAINT, LIGHT_SMOOTHER = 0.05, (1 / 7, 2)  # where H is fainter, the error lies on the coarser grids
 SOLVED_FROM = 1 / 12  # with no eigenvalue below this, smoothing alone solves a grid
 POLYNOMIAL_ERROR = 0.03  # and leaves this much
 
 
 @dataclass(frozen=True)
 class Diagonal:
-    """H = gain · blocks, which are packed. `least` is known to be below all its eigenvalues."""
+    """H = gain · blocks, which are packed. Its eigenvalues lie between `least` and `most`."""
 
     blocks: np.ndarray
     gain: float = 1.0
     least: float = 0.0
+    most: float = math.inf
 
     @property
     def size(self) -> int:
@@ -86,7 +88,8 @@ class Grid:
         if _lowest(least) < SOLVED_FROM:
             least, coarse = self._damp(h, cap, empty)
         if _lowest(least) < SOLVED_FROM:
-            self._steps, self._x = _steps(ROUGH, SMOOTHING_DEGREE), aligned(empty, shape, dtype)
+            self._steps = _steps(*(LIGHT_SMOOTHER if h.most < FAINT else SMOOTHER))
+            self._x = aligned(empty, shape, dtype)
             self._coarser = Grid(mesh.coarser, coarse, dtype, empty, check, COARSE_CAP)
         else:
             self._steps = _solving_steps(_lowest(least))
@@ -130,7 +133,7 @@ class Grid:
             self._factorise(h, cap, damped=damped)
         least = max(h.least, DAMPING / largest - DAMPING)
         summed = _summed(self._faces, damped, empty)
-        return least, Diagonal(summed, least=16 * cap * least / (cap + least))
+        return least, Diagonal(summed, 1.0, 16 * cap * least / (cap + least), 16 * h.most)
 
     def _factorise(self, h: Diagonal, c: float, **wanted: np.ndarray) -> float:
         """Run `factorise` on all the faces for the arrays that are named, and return its bound."""
