@@ -15,7 +15,7 @@ from time import perf_counter
 from typing import Any
 
 import psutil
-from tornado.httpclient import AsyncHTTPClient
+from tornado.httpclient import AsyncHTTPClient, HTTPRequest
 from tornado.websocket import websocket_connect
 
 from cmbexplorer.bench.browser import SERVE, server_process
@@ -25,6 +25,7 @@ LEVEL = 6
 WINDOW = Window(520, 260)
 PATIENCE = 120  # seconds for all the pages to get their maps
 ROUNDS = 5  # of slider moves, while the pages are held
+_PATIENT: dict[str, Any] = {"connect_timeout": PATIENCE, "request_timeout": PATIENCE}
 
 
 class Student:
@@ -33,10 +34,10 @@ class Student:
     async def open(self, url: str, query: str) -> None:
         """Load the page, and ask for its maps."""
         client = AsyncHTTPClient(force_instance=True)
-        html = await client.fetch(f"{url}/?{query}", request_timeout=PATIENCE)
+        html = await client.fetch(f"{url}/?{query}", **_PATIENT)
         client.close()
         token = re.findall(r'"token":\s*"([^"]+)"', html.body.decode())[0]
-        address = url.replace("http", "ws", 1) + "/ws"
+        address = HTTPRequest(url.replace("http", "ws", 1) + "/ws", **_PATIENT)
         self.socket = await websocket_connect(address, subprotocols=["bokeh", token])
         await self._receive()
         self._send("PULL-DOC-REQ", {})

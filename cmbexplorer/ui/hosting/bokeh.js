@@ -1,4 +1,4 @@
-// Two ways around BokehJS's habits. Each does nothing in a version that lacks what it reaches for.
+// Three ways around BokehJS's habits. Each does nothing in a version that lacks what it reaches for.
 
 // A model that the server adds to an open page counts as the browser's own, so its first event would
 // carry all of it back, where it overwrites newer values or is refused. Once serves a whole page.
@@ -14,6 +14,16 @@ function knowTheServersModels({ model: { document } }) {
     }
   };
   document._new_models.clear();
+}
+
+// In a notebook, Panel sends the kernel's own changes back to it: whole pictures, values that are by
+// then out of date, and colours in a form that Python refuses with a ValueError.
+function stopEchoes({ model: { document } }) {
+  for (const manager of document?.roots() ?? []) {
+    if (!manager._document_changed || Object.hasOwn(manager, "_document_changed")) continue;
+    const pass = manager._document_changed.bind(manager);
+    manager._document_changed = (event) => event.sync === false || pass(event);
+  }
 }
 
 // Bokeh asks CSS for every colour and width, each time it measures or paints. Deep in shadow DOMs

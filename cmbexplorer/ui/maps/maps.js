@@ -52,6 +52,7 @@ function arrange(count, room, shape, hasRemarks) {
 export function render({ model, el, view: own }) {
   skipStyleLookups(own);
   knowTheServersModels(own);
+  stopEchoes(own);
   const grid = make("div", { className: "grid" });
   const waiting = make("p", { className: "waiting" });
   const tip = make("div", { className: "tip" });

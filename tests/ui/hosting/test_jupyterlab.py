@@ -44,6 +44,8 @@ def notebook_url(tmp_path):
 def test_the_explorer_works_in_a_notebook(capfd, new_page, notebook_url):
     page = new_page(1600, 1400)
     app = Browsed(page)
+    console = []
+    page.on("console", lambda message: console.append(message.text))
     page.goto(notebook_url)
     expect(page.get_by_text("Python 3 (ipykernel) | Idle")).to_be_visible()
 
@@ -83,4 +85,5 @@ def test_the_explorer_works_in_a_notebook(capfd, new_page, notebook_url):
     expect(page.locator("[data-mime-type$=stderr], [data-mime-type$=error]")).to_have_count(0)
     printed = [*page.locator(".jp-OutputArea-output").all_inner_texts(), capfd.readouterr().err]
     assert not [text for text in printed if re.search(r"Traceback|[a-z]Error\b|Warning:", text)]
+    assert not [text for text in console if text.startswith("Python failed")]
     page.close()
