@@ -124,14 +124,14 @@ def fit_scale(values: np.ndarray, palette: str, stretch: str, usual: float | Non
 
 
 @lru_cache(maxsize=64)
-def palette_bytes(name: str, scale: Scale | None = None) -> bytes:
+def palette_bytes(name: str, scale: Scale) -> bytes:
     """Return the RGBA of each of the 256 bytes that a picture may hold.
 
     On a scale that marks them, negative values brighten from black at zero in a hue of their own.
     """
     along = np.linspace(0, 1, SHADES)
     shades = _blend(PALETTES[name], along)
-    if scale and scale.marks_negative and scale.low < 0:
+    if scale.marks_negative and scale.low < 0:
         zero = float(scale.position(np.zeros(1))[0])
         above = _blend(PALETTES[name], (along - zero) / max(zero, 1 - zero))
         below = _blend(_BELOW_ZERO, (zero - along) / max(zero, 1 - zero))

@@ -152,7 +152,8 @@ def _quantity(sheet: Sheet, value: float, digits: int) -> str:
 
 
 def _figure(value: float, digits: int = 3) -> str:
-    return f"{float(f'{value:.{digits}g}') + 0.0:g}".replace("-", "−")
+    lead, _, power = f"{float(f'{value:.{digits}g}') + 0.0:.5g}".partition("e")
+    return (f"{lead}e{int(power)}" if power else lead).replace("-", "−")
 
 
 def _graticule_labels(window: Window) -> list[list[Any]]:

@@ -108,6 +108,7 @@ function makeTile() {
     title: span("title"),
     remark: span("remark"),
     unit: span("unit"),
+    brief: span("brief"), // the unit, where a small map has it
     caution: span("caution"),
     negative: make("span", { className: "negative", textContent: "< 0" }),
     sides: [span("left"), span("right")],
@@ -124,8 +125,8 @@ function makeTile() {
   const corner = make("div", { className: "corner" }, tile.screen, tile.enlarge);
   tile.stage = make("div", { className: "stage" }, tile.sky, ...tile.sides, tile.wipe, tile.caution, corner);
   const scale = make("div", { className: "scale" }, tile.bar, tile.ticks, ...tile.ends);
-  const heading = make("figcaption", {}, tile.title);
-  tile.figure = make("figure", {}, heading, tile.remark, tile.stage, tile.negative, scale, tile.unit);
+  const heading = make("figcaption", {}, tile.title, tile.brief, tile.remark);
+  tile.figure = make("figure", {}, heading, tile.stage, tile.negative, scale, tile.unit);
   return tile;
 }
 
@@ -139,8 +140,8 @@ function labelTile(tile, map, { maps, among, sides }, barLength, fontSize) {
   tile.title.textContent = tile.title.title = map.title;
   tile.sky.ariaLabel = `Map: ${map.title}`;
   const [unit, index, rest] = unitParts(map.unit);
-  const [, at, frequency] = rest.match(/^( at)?(.*)$/);
-  tile.unit.replaceChildren(unit, make("sub", {}, index), make("span", { className: "at" }, at), frequency);
+  tile.unit.replaceChildren(unit, make("sub", {}, index), rest);
+  tile.brief.replaceChildren(unit, make("sub", {}, index), rest.replace(" at", ""));
   const tick = ([at, text]) => make("span", { style: `left: ${100 * at}%` }, text);
   tile.ticks.replaceChildren(...ticksWithRoom(map.ticks, barLength, fontSize).map(tick));
   tile.ends.forEach((input, end) => {

@@ -54,8 +54,9 @@ class Rival(param.Parameterized):
         wanted = self._wanted()
         if wanted == self._solved:
             return
-        self._solved = wanted
+        self._solved = {}  # so that this cancel is not taken for the user's
         self._task.cancel()
+        self._solved = wanted
         at_hand = [result for solved, result in (self._latest, last) if solved == wanted]
         self.result = at_hand[0] if wanted and at_hand else None
         if wanted and self.result is None:
@@ -79,8 +80,9 @@ class Rival(param.Parameterized):
         if status.state == "done":
             self.result = task.value
             task.value = None
-        elif status.error:
-            self._state.notify(f"The other run of the wipe failed. {status.error}")
+        elif self._solved and not task.running:
+            if status.error:
+                self._state.notify(f"The other run of the wipe failed. {status.error}")
             self._state.display.wipe = "off"
 
 

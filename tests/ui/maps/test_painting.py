@@ -14,6 +14,7 @@ from cmbexplorer.ui.maps import colours, layers, painting, places, wipe
 from cmbexplorer.ui.maps.colours import Scale
 from cmbexplorer.ui.maps.sheet import Sheet
 from cmbexplorer.ui.state.display import LAYERS, Display
+from tests.ui.support import ENDLESS
 
 WINDOW = Window(240, 120)
 
@@ -260,3 +261,22 @@ def test_a_place_is_read(text, found):
 def test_what_is_no_place_is_refused(text, complaint):
     with pytest.raises(ValueError, match=complaint):
         places.locate(text)
+
+
+def test_the_other_run_of_a_wipe_follows_the_choice(state):
+    def other_after(**settings):
+        state.settings.update(**settings)
+        state.wait()
+        return rival.result and rival.result.model.phi
+
+    rival = wipe.Rival(state)
+    state.start()
+    assert other_after(phi=2) is None
+    state.display.wipe = "pinned"
+    assert [other_after(phi=phi) for phi in (3, 4)] == [2, 2]
+    assert rival.labels == ["φ 2", "φ 4"]
+    state.display.wipe = "previous"
+    assert [other_after(phi=phi) for phi in (4, 5)] == [3, 4]
+    state.display.param.update(wipe="pinned", pinned=state.solved | ENDLESS | {"phi": (1e8,) * 4})
+    state.task("wipe").cancel()
+    assert (state.display.wipe, rival.result) == ("off", None)
