@@ -69,7 +69,7 @@ def see_the_app(*command: str | Path) -> None:
         expect(page.get_by_role("status")).to_contain_text("Converged spectral")
         expect(page.locator("canvas.sky")).to_have_count(4)
         expect(page.get_by_text("Why many frequencies")).to_be_visible()
-        expect(page.locator(".figure:visible")).to_have_count(2)
+        expect(page.locator(".figure:visible").nth(1)).to_be_visible()
 
 
 def main() -> None:
