@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from cmbexplorer.inference import separation
 from cmbexplorer.inference.result import Result
-from cmbexplorer.progress import Monitor, Stage
+from cmbexplorer.progress import COMPILING, Monitor, Stage
 from cmbexplorer.runs import budget, service
 from cmbexplorer.runs.dask.watch import WAITING
 from cmbexplorer.runs.job import Job
@@ -55,7 +55,7 @@ def sweep(
         failed, results = threading.Event(), {}
 
         def relay(event: object) -> None:
-            if isinstance(event, Stage) and event.name.startswith(WAITING):
+            if isinstance(event, Stage) and event.name.startswith((WAITING, COMPILING.name)):
                 monitor.emit(event)
             elif not isinstance(event, MemorySample):
                 done = len(results)
