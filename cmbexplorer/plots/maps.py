@@ -35,6 +35,7 @@ def sky_map(
         raise ValueError(
             f"faces must have the shape (12, n, n), with n a power of two, not {faces.shape}."
         )
+    diverging = checks.flag("diverging", diverging)
     height = checks.integer("width", width, 2, 8192) // 2
     picture = projection.project(faces, projection.Window(2 * height, height))
     backend.load()

@@ -91,6 +91,7 @@ def test_spectra_leave_a_gap_at_a_negative_band_unless_they_are_signed(kind, sho
         (lambda: sky_map(np.zeros(48)), r"shape \(12, n, n\)"),
         (lambda: sky_map(np.zeros((12, 3, 3))), "power of two"),
         (lambda: sky_map(np.zeros((12, 1, 1)), width=0), "width must be"),
+        (lambda: sky_map(np.zeros((12, 1, 1)), diverging="no"), "diverging must be"),
         (lambda: residual_curves({}), "at least one curve"),
         (lambda: residual_curves({"cg": []}), "'cg' must be a list of numbers"),
         (lambda: residual_curves({"cg": [1]}, rtol=0), "rtol must be positive"),

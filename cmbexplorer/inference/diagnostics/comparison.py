@@ -10,7 +10,8 @@ from cmbexplorer import checks
 from cmbexplorer.inference import pixelwise
 from cmbexplorer.inference.diagnostics import baselines, needlets, power
 from cmbexplorer.inference.diagnostics.apertures import LEAST_PIXELS, outside_cut
-from cmbexplorer.inference.diagnostics.estimate import Estimate, planes_of
+from cmbexplorer.inference.diagnostics.estimate import Estimate
+from cmbexplorer.inference.problem import planes_of
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.adaptive import AnyModel
 from cmbexplorer.sky.model import Model

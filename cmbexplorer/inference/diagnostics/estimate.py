@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from cmbexplorer.inference.problem import planes_of
 from cmbexplorer.progress import Monitor
 from cmbexplorer.sky.adaptive import AnyModel
 from cmbexplorer.sky.cmb_spectrum import lcdm
@@ -20,13 +21,6 @@ STAGE = "Measuring the noise"
 _STEP = 0.2  # the share of a draw that is added, small enough to leave the filter as it is
 _LARGEST_KEPT = 256  # the nside up to which responses are kept for the next diagnostic
 _STREAM = 0x70726F62  # keeps these draws apart from those of a simulation
-
-
-def planes_of(stokes: str, part: str) -> tuple[object, ...]:
-    """Return the index of the "I" or "QU" `part` in faces of these `stokes`."""
-    if stokes == part:
-        return (...,)
-    return (..., 0 if part == "I" else slice(1, 3), slice(None), slice(None), slice(None))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,7 +8,8 @@ import numpy as np
 from cmbexplorer import checks
 from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference.diagnostics.apertures import Aperture, outside_cut
-from cmbexplorer.inference.diagnostics.estimate import NOISE_DRAWS, Estimate, planes_of
+from cmbexplorer.inference.diagnostics.estimate import NOISE_DRAWS, Estimate
+from cmbexplorer.inference.problem import planes_of
 from cmbexplorer.progress import UNWATCHED, Monitor
 from cmbexplorer.sky.cmb_spectrum import KINDS, lcdm, tensors
 from cmbexplorer.sky.simulation import true_faces
