@@ -193,11 +193,6 @@ class Result:
         """Whether `std` has been computed, or read from a file."""
         return self.deviation is not None
 
-    @property
-    def std_is_quick(self) -> bool:
-        """Whether `std` is there, or can be computed."""
-        return self.has_std or self.obs is not None
-
     def estimate_std(
         self, *, error: float | None = None, seed: int | None = None, monitor: Monitor = UNWATCHED
     ) -> NamedMaps:

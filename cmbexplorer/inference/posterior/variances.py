@@ -23,6 +23,7 @@ Report = Callable[[float], None]  # hears how far the work is, and raises after 
 Variance = tuple[np.ndarray, np.ndarray]
 
 WINDOW_ERROR = 0.01  # the relative rms error of `windows` in a root, where masks make it largest
+FIXED = 2000.0  # a precision from which the data alone fix a component
 TRIAL_SIDE = 16  # of the problems on which `untying` is held to an exact inverse
 SOLVE_RTOL = 1e-3
 FEWEST_SAMPLES = 4
@@ -66,12 +67,18 @@ def windowed(invert: Inverter, system: System, report: Report) -> Variance:
     solver = windows.Windows(partial(invert.of_map, turned=system.turns is not None), invert.check)
     gain, faces = system.basis.to_sources, range(system.shape[-3])
     variance = np.empty((len(gain), *system.shape[-3:]))
-    errors = np.full(len(gain), WINDOW_ERROR**2 if system.shape[-1] > windows.COARSEST else 0.0)
+    approximate = system.shape[-1] > windows.COARSEST
+    errors = np.full(len(gain), WINDOW_ERROR**2 * approximate)
     if not blocks.are_tied(system):
         weights = blocks.pattern(system)
+        least = weights.min(where=weights > 0, initial=np.inf)
         for k, rho in enumerate(system.basis.rho):
             report(k / len(gain))
-            variance[k] = solver.diagonal(rho * weights)
+            if k and approximate and rho * least > FIXED:  # in its gaps it is then as the last
+                fixed = 1 / (rho * weights + untying.NEIGHBOURS)
+                variance[k] = np.where(weights > 0, fixed, variance[k - 1])
+            else:
+                variance[k] = solver.diagonal(rho * weights)
         return mix(gain**2, variance), errors
 
     of_face = lru_cache(1)(partial(blocks.of_face, system))  # a lone face is formed only once

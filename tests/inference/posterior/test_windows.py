@@ -61,7 +61,7 @@ def test_tied_components_are_within_five_percent_and_know_their_error(model, cut
 def test_a_smaller_error_can_be_asked_for(monkeypatch):
     monkeypatch.setattr(windows, "COARSEST", 16)
     monkeypatch.setattr(uncertainty, "INVERT_AT_ONCE", 0)
-    model = cx.Model(sources=("cmb",))
+    model = cx.Model(sources=("cmb", "dust"))
     result = cx.separate(observe(5, model, "mask"), model)
     quick = result.std["cmb"]
     assert result.std_error["cmb"] == pytest.approx(variances.WINDOW_ERROR)
