@@ -179,6 +179,10 @@ def test_a_shared_sky_is_not_given_to_a_page_confined_elsewhere(host, real_sky_f
 
 
 def test_closing_a_page_frees_its_arrays_without_the_collector(host):
+    # Compiling leaves cycles of its own, so the kernels are made first.
+    small = cx.simulate(5, sky="white", hits="scan")
+    cx.separate(small.masked(10))
+    cx.separate(small, solver="cg")
     gc.disable()
     try:
         page, obs = host.open_page(), cx.simulate(5, sky="white", hits="scan")
