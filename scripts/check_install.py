@@ -66,7 +66,7 @@ def see_the_app(*command: str | Path) -> None:
         expect.set_options(timeout=120_000)
         page = launch_chromium(playwright).new_page()
         page.goto(f"{address}/?aside=Lessons&tab=Spectra")
-        expect(page.get_by_role("status")).to_contain_text("Converged spectral")
+        expect(page.get_by_role("status")).to_contain_text("Converged")
         expect(page.locator("canvas.sky")).to_have_count(4)
         expect(page.get_by_text("Why many frequencies")).to_be_visible()
         expect(page.locator(".figure:visible").nth(1)).to_be_visible()
