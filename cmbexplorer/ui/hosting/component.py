@@ -8,6 +8,7 @@ from bokeh.core.serialization import Serializable, Serializer
 from bokeh.document import Document
 from panel.custom import JSComponent
 from panel.reactive import Syncable
+from param.parameterized import no_instance_params
 
 # Panel puts off a click that follows a change, and a change that cannot wait, to these coroutines.
 # It runs them without the document's lock, unless they bear the mark that its `with_lock` gives.
@@ -17,6 +18,10 @@ for _coroutine in (Syncable._event_coroutine, Syncable._change_coroutine):
 
 class Component(JSComponent):
     """A component that talks with its script."""
+
+    def __init__(self, **params: Any) -> None:
+        no_instance_params(type(self))  # a copy of each for each page is a seventh of its making
+        super().__init__(**params)
 
     def send(self, **message: Any) -> None:
         """Pass a message to the script's ``model.on("msg:custom", ...)``."""
