@@ -55,12 +55,13 @@ class Sky:
     def recipe(self) -> Recipe:
         """What is simulated. `with_own_noise` completes a "channels" sky."""
         plain = Simulated(level=self.level)
-        return {
+        recipes: dict[str, Recipe] = {
             "paper": replace(PAPER_SKY, level=self.level),
             "scan": replace(plain, hits="scan"),
             "mask": Masked(plain, 15.0),
             "channels": replace(plain, sky="realistic", hits="scan", noise=0),
-        }.get(self.name, plain)
+        }
+        return recipes.get(self.name, plain)
 
 
 def with_own_noise(obs: Observation) -> Observation:

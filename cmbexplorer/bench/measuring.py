@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 from unittest.mock import patch
 
 import numpy as np
@@ -167,12 +167,8 @@ def _measure(
     row = Row(
         sky.name,
         sky.level,
-        *vars(case).values(),
-        case.solver,
-        seconds,
-        len(times) or 1,
-        first,
-        **sizes,
+        *[*vars(case).values(), case.solver, seconds, len(times) or 1, first],
+        **cast("dict[str, Any]", sizes),
     )
     if case.solver == "std":
         used = "std of clean" if isinstance(last.model, cx.AdaptiveModel) else "std"
@@ -189,7 +185,8 @@ def _measure(
 
 
 def _with_result(row: Row, obs: Observation, result: Result, on_threads: Result | None) -> Row:
-    model, faces, moved, margin = result.model, result.faces, _one_pass(obs, result.faces), None
+    model, faces, margin = result.model, result.faces, None
+    moved: float = _one_pass(obs, faces)
     if result.solver == "multigrid":
         moved = multigrid.bytes_moved(traits_of(obs, model), result.iterations)
     if row.sky == "paper" and obs.truth is not None:

@@ -174,7 +174,7 @@ class NoiseFinder:
             if self.polarised and usual and len(usual.columns) > 1:
                 return usual
             column = self.findings.column(self.header, key, wanted)
-            return column and Pattern(_kind(key, column), self.header, (column,))
+            return Pattern(_kind(key, column), self.header, (column,)) if column else None
         # The usual columns describe the temperature, and not whichever other map was asked for.
         if not self.polarised and products.column_of(self.header, "I") not in (None, self.values):
             return None
@@ -241,7 +241,7 @@ def _kind(key: str, column: Column) -> str:
 def _hits_in(table: Header, own: bool) -> Pattern | None:
     """Return the hits in the map's `own` table, or in a file that holds nothing else."""
     column = products.column_of(table, "hits") or (None if own else table.columns[0])
-    return column and Pattern("hits", table, (column,))
+    return Pattern("hits", table, (column,)) if column else None
 
 
 def _variance_in(table: Header, own: bool, polarised: bool) -> Pattern | None:

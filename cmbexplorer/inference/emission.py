@@ -11,8 +11,10 @@ from cmbexplorer.sky.model import bandpasses_of
 
 def factors(model: AnyModel, stokes: str, source: str, frequency: float | Bandpass) -> np.ndarray:
     """Return the mK_CMB that one unit of a source's map gives: (1,), or (2 or 3, 1)."""
-    band = isinstance(frequency, Bandpass)
-    bands = bandpasses_of([frequency] if band else checks.in_unit("frequency", frequency, "GHz"))
+    if isinstance(frequency, Bandpass):
+        bands = bandpasses_of([frequency])
+    else:
+        bands = bandpasses_of(checks.in_unit("frequency", frequency, "GHz"))
     if len(bands) > 1:
         raise ValueError(f"frequency must be one number in GHz, not {len(bands)} of them.")
     found = np.zeros((len(stokes), 1))

@@ -13,7 +13,7 @@ def load() -> None:
     """Let plots show themselves in a notebook that has chosen no backend. It needs no network."""
     if in_notebook() and not hv.Store.output_settings.backend_list:
         hv.extension("bokeh", inline=True, logo=False)
-        pn.config.inline = True
+        setattr(pn.config, "inline", True)  # noqa: B010 (its type says read-only)
         hv.Store.set_display_hook("html+js", hv.core.Dimensioned, _through_panel)
 
 

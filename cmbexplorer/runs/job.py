@@ -177,8 +177,13 @@ class Job(Generic[Value]):
                 return
             self._state, self._place, self._started = "running", 0, perf_counter()
         job = weakref.ref(self)  # Dask's loop keeps copies of this context, and must not keep maps
+
+        def compiling() -> None:
+            if alive := job():
+                alive.record(COMPILING)
+
         try:
-            with on_compile(lambda: (alive := job()) and alive.record(COMPILING)):
+            with on_compile(compiling):
                 self._value = work(Monitor(self.record, self.cancelled))
         except BaseException as error:
             self._error = _without_frames(error)

@@ -52,7 +52,8 @@ def sweep(
     )
 
     def work(monitor: Monitor) -> list[Result]:
-        failed, results = threading.Event(), {}
+        failed = threading.Event()
+        results: dict[int, Result] = {}
 
         def relay(event: object) -> None:
             if isinstance(event, Stage) and event.name.startswith((WAITING, COMPILING.name)):

@@ -154,7 +154,7 @@ def _gauss_rule(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.
     centre = np.average(points, weights=masses)
     vector, previous = np.sqrt(masses / masses.sum()), np.zeros_like(masses)
     diagonal, beside = [], [0.0]
-    for _ in range(min(_POINTS, np.count_nonzero(masses))):
+    for _ in range(min(_POINTS, int(np.count_nonzero(masses)))):
         image = (points - centre) * vector - beside[-1] * previous
         diagonal.append(vector @ image)
         image -= diagonal[-1] * vector

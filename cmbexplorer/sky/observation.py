@@ -125,8 +125,9 @@ class Observation:
         faces, noises = reader.read(maps, sigma, hits, mask, dipole)
         facts = [{"label": one.label, **reader.common.facts(one.beam)} for one in stated]
         self._hold(faces, [one.bandpass for one in stated], noises, nest, facts)
-        self.fwhm, self.beam_band = reader.common.beam.fwhm, reader.common.beam.band
-        self.notes = grouped_notes(reader.remarks, [one.label for one in stated])
+        self.fwhm = reader.common.beam.fwhm
+        self.beam_band: str | None = reader.common.beam.band
+        self.notes: tuple[str, ...] = grouped_notes(reader.remarks, [one.label for one in stated])
 
     @classmethod
     def from_faces(
@@ -166,8 +167,8 @@ class Observation:
         self.name = "Sky"
         self.truth: healpix.NamedMaps | None = None
         self.fwhm = 0.0
-        self.beam_band: str | None = None
-        self.notes: tuple[str, ...] = ()
+        self.beam_band = None
+        self.notes = ()
         self.passed_over: tuple[tuple[str, str], ...] = ()
         self.origin: dict[str, Any] = {"kind": "arrays"}
         self.label_channels(facts or [{"label": f"{nu:g} GHz"} for nu in self.frequencies])

@@ -6,6 +6,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -39,7 +40,7 @@ def _nested(n: int) -> ducc0.healpix.Healpix_Base:
 def _face_numbers(n: int) -> np.ndarray:
     """Return each pixel's NESTED number within any face, which interleaves x's and y's bits."""
     along = np.arange(n, dtype=np.int32)
-    spread = np.sum([(along >> k & 1) << 2 * k for k in range(n.bit_length())], 0, np.int32)
+    spread: Any = np.sum([(along >> k & 1) << 2 * k for k in range(n.bit_length())], 0, np.int32)
     return 2 * spread[:, None] + spread
 
 

@@ -157,7 +157,7 @@ class Controls(Component):
             state.inbox.post_later(WORKERS_EVERY, self._poll)
 
     def _show(self, *_: object) -> None:
-        groups = GROUPS
+        groups: tuple[tuple[str, tuple[str, ...]], ...] = GROUPS
         if focus := self._state.focus:
             names = ["kind" if name == "model" else name for name in focus]
             groups = (("", tuple(name for name in names if name in NAMES)),)
@@ -178,6 +178,8 @@ class Controls(Component):
         if settings.kind == "adaptive" and name in TUNING:
             is_known = settings.learned or settings.start
             origin = "held" if value is not None else "learned" if is_known else "unknown"
+            if value is None and name == "phi":  # which is not learned
+                origin = "usual"
             control |= {"value": getattr(settings.model, name), "origin": origin}
         if name in SLIDERS:
             span = PHI_SPANS[settings.kind] if name == "phi" else parameter.softbounds
@@ -221,7 +223,7 @@ class Controls(Component):
         state, settings = self._state, self._state.settings
         data = settings.data if settings.sky == DATA else None
         top = min(state.options.max_level, data.level) if data else state.options.max_level
-        makers = {
+        makers: dict[str, Any] = {
             "level": lambda: {level: str(level) for level in range(max(top, settings.level) + 1)},
             "kind": lambda: {kind: kind.title() for kind in KINDS},
             "sky": self._skies,
@@ -234,8 +236,8 @@ class Controls(Component):
     def _key(self) -> str | None:
         """Return the catalogue's key of the sky in use, if it has one."""
         data = self._state.settings.data
-        is_in_use = data and self._state.settings.sky == DATA
-        return catalogue.key_of(data, self._state.options) if is_in_use else None
+        is_in_use = self._state.settings.sky == DATA
+        return catalogue.key_of(data, self._state.options) if data and is_in_use else None
 
     def _skies(self) -> dict[str, str]:
         options, data = self._state.options, self._state.settings.data

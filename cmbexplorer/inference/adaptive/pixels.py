@@ -114,14 +114,14 @@ class PixelModel:
             positive = np.flatnonzero(~is_cmb & (self.positive and not left))
             kernels.condition(data, noise, self.mixing, self.doubts, positive, grams, outs, work)
         rows = _untiled(outs, count)
-        return Posterior(
-            _untiled(grams, count), *rows[: kernels.MEAN], rows[kernels.MEAN :].swapaxes(0, 1)
-        )
+        means = rows[kernels.MEAN :].swapaxes(0, 1)
+        return Posterior(*[_untiled(grams, count), *rows[: kernels.MEAN], means])
 
     def covariance(self, noise: np.ndarray, square: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Return that of the data, (pixels, channels, channels), for sources of this variance."""
         total = np.tensordot(np.vstack([square, variance]).T, self.bases(), 1)
-        total[:, *np.diag_indices(len(noise))] += noise.T
+        each = np.arange(len(noise))
+        total[:, each, each] += noise.T
         return total
 
     def bases(self) -> np.ndarray:

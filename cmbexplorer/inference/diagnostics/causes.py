@@ -9,6 +9,7 @@ too faint to show anything.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
@@ -16,7 +17,7 @@ from scipy.special import chdtri
 from cmbexplorer.sky.observation import Observation
 from cmbexplorer.sphere import healpix
 
-Pixels = tuple[np.ndarray, ...]  # face, y and x
+Pixels = tuple[Any, ...]  # arrays of the face, y and x
 
 PLANE = 20.0  # degrees of latitude
 SEARCHED = 1536  # the most pixels in which repairs are tried

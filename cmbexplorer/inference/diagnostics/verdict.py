@@ -44,7 +44,8 @@ class Verdict:
 
 def judge(obs: Observation, model: AnyModel, faces: np.ndarray, rtol: float | None) -> Verdict:
     """Judge the sources `faces`, which were solved to `rtol`; None if they did not converge."""
-    verdicts, notes = [], []
+    verdicts: list[Verdict] = []
+    notes: list[str] = []
     for problem in problems(obs, model):
         if isinstance(problem.model, AdaptiveModel):
             verdicts.append(_judge_adaptive(problem, problem.model))

@@ -96,7 +96,8 @@ def _with_covariance(blocks: np.ndarray, white: np.ndarray, monitor: Monitor) ->
     """Return L times white noise, where LLᵀ is the lower triangles `blocks` in each pixel."""
     root: dict[tuple[int, int], np.ndarray] = {}
     coloured = np.zeros_like(white)
-    for entry, i, j in zip(blocks, *np.tril_indices(len(white)), strict=True):
+    places = [(i, j) for i in range(len(white)) for j in range(i + 1)]
+    for entry, (i, j) in zip(blocks, places, strict=True):
         monitor.check()
         left = entry - sum(root[i, k] * root[j, k] for k in range(j))
         root[i, j] = np.sqrt(np.maximum(left, 1e-15 * entry)) if i == j else left / root[j, j]

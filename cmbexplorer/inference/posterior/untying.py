@@ -56,7 +56,7 @@ def directions(
         rows = slice(start, min(start + BAND, n))
         free = ~are_tied(blocks[:, rows])
         if not free.all():
-            _directions(blocks, start, rows.stop, axes, h, *work, ring, mean)
+            _directions(blocks, start, rows.stop, axes, h, work[0], work[1], ring, mean)
         if free.any():
             along = np.tensordot(usual.T**2, blocks[each * (each + 3) // 2, rows], 1)
             np.copyto(axes[:, :, rows], usual[..., None, None], "same_kind", free)

@@ -238,7 +238,8 @@ class ArrayReader:
                     faces[index][..., weights == 0] = np.nan
                 precision = noise.precision[index]
                 merger.add(
-                    index, ChannelMap(channel.label, faces[index], precision, weights, channel.beam)
+                    int(index),
+                    ChannelMap(channel.label, faces[index], precision, weights, channel.beam),
                 )
             return merger.noise()
         noise = noise if keep is None else noise.times(keep)

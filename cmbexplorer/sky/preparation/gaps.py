@@ -58,7 +58,7 @@ def _is_padding(values: np.ndarray, fill: float) -> bool:
         return False
     others = values[~filled & ~np.isnan(values)]
     peers = np.count_nonzero(others == others[np.abs(others - fill).argmin()])
-    return count > 10 * (peers - 1) and len(others) > 4 * peers
+    return bool(count > 10 * (peers - 1) and len(others) > 4 * peers)
 
 
 def _fades(values: np.ndarray) -> bool:

@@ -153,7 +153,8 @@ class Merger:
         rims, first = self._rims, next(iter(covered.values()))
         # On one patch, a rim that only the widest beams kept would have too few channels to use.
         if all(np.array_equal(first, pixels) for pixels in covered.values()):
-            rims = dict.fromkeys(covered, np.any(list(rims.values()), axis=0))
+            either: np.ndarray = np.logical_or.reduce(list(rims.values()))
+            rims = dict.fromkeys(covered, either)
         for index, rim in rims.items():
             if not rim.any():
                 continue

@@ -1,7 +1,7 @@
 """The base of the page's own components, and the lock on all that a browser asks for."""
 
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, ClassVar
 
 import panel as pn
 from bokeh.core.serialization import Serializable, Serializer
@@ -18,6 +18,8 @@ for _coroutine in (Syncable._event_coroutine, Syncable._change_coroutine):
 
 class Component(JSComponent):
     """A component that talks with its script."""
+
+    _data_model: ClassVar[Any]  # made by Panel
 
     def __init__(self, **params: Any) -> None:
         no_instance_params(type(self))  # a copy of each for each page is a seventh of its making

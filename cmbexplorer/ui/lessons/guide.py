@@ -50,7 +50,7 @@ class LessonsView(View):
         self._finding = state.task("lesson sky")
         self._finding.param.watch(self._take_sky, "status")
         self.download.param.watch(lambda _: self._look_for_sky(), "path")
-        state.settings.param.watch(lambda *_: self._set and self._draw(), list(NAMES))
+        state.settings.param.watch(lambda *_: self._draw() if self._set else None, list(NAMES))
         self.param.watch(self._come_back, "active")
         self._draw()
 

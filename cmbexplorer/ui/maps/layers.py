@@ -156,7 +156,7 @@ def in_stokes(
         parts: Any = {name: part(each, letter) for name, each in arrays.items() if each is not None}
         return replace(sheet, **parts, title=f"{sheet.title}, {letter}")
 
-    shown = []
+    shown: list[Sheet] = []
     for sheet in sheets:
         if letter in DERIVED:
             monitor.stage(f"Making maps of {letter}", len(shown) / len(sheets))

@@ -6,11 +6,11 @@ export function render({ model, el }) {
   const bar = add("div", el, { className: "bar" });
   const updates = [];
   const send = (name, value) => model.send_msg({ name, value });
-  const named = (name) => ({ ariaLabel: model.controls[name].label, title: model.controls[name].help });
+  const named = (name) => ({ ariaLabel: model.choices[name].label, title: model.choices[name].help });
 
   // Fills a list or a group with the options that are on offer, if those have changed.
   function offer(name, parent, makeOption) {
-    const options = model.controls[name].options.filter(([value]) => model.offered[name]?.includes(value) ?? true);
+    const options = model.choices[name].options.filter(([value]) => model.offered[name]?.includes(value) ?? true);
     if (options.map(([, text]) => text).join("") === parent.textContent) return;
     parent.replaceChildren(...options.map(([value, text]) => makeOption(text, value)));
   }
@@ -35,16 +35,16 @@ export function render({ model, el }) {
   }
 
   function tick(name, parent) {
-    const label = add("label", parent, { title: model.controls[name].help });
+    const label = add("label", parent, { title: model.choices[name].help });
     const box = add("input", label, { type: "checkbox", onchange: () => send(name, box.checked) });
-    label.append(model.controls[name].label);
+    label.append(model.choices[name].label);
     updates.push(() => (box.checked = model.chosen[name]));
   }
 
   function place(name, parent) {
     const input = add("input", parent, { ...named(name), type: "text", placeholder: "Go to: name or l, b" });
     const places = add("datalist", parent, { id: "places" });
-    places.append(...model.controls[name].options.map(([value]) => new Option(value)));
+    places.append(...model.choices[name].options.map(([value]) => new Option(value)));
     input.setAttribute("list", places.id);
     input.onchange = () => {
       if (input.value) send(name, input.value);
@@ -67,7 +67,7 @@ export function render({ model, el }) {
   place("goto", roving);
   list("wipe", roving);
   for (const name of ["projection", "stretch"]) {
-    list(name, add("label", menu, { className: "spread", textContent: model.controls[name].label }));
+    list(name, add("label", menu, { className: "spread", textContent: model.choices[name].label }));
   }
   for (const name of ["lock", "graticule", "outlines"]) tick(name, menu);
   menu.onbeforetoggle = () => {

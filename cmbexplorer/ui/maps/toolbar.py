@@ -33,7 +33,7 @@ _CONTROLS = {
 class Toolbar(Component):
     """The browser's own controls for a `Display`. It offers only what the result can show."""
 
-    controls = param.Dict(_CONTROLS, doc="Each choice's label, help and options.")
+    choices = param.Dict(_CONTROLS, doc="Each choice's label, help and options.")
     chosen = param.Dict({}, doc="Each choice's value.")
     offered = param.Dict({}, doc="The layers and the Stokes letters that the result has.")
 

@@ -124,7 +124,7 @@ class State(param.Parameterized):
             self.param.update(stale=True, frames=[])
             self.solving.follow(self.runner(settings))
 
-    def runner(self, settings: Settings) -> Callable[..., Job[Result]]:
+    def runner(self, settings: Settings) -> Callable[..., Job[Any]]:
         """Return what starts the run of some settings, for `Task.follow`."""
         if settings.run_on not in self.places:
             return partial(self.page.start, partial(_refuse, MISSING[settings.run_on]))

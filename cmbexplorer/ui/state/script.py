@@ -56,7 +56,9 @@ def _call(start: str, arguments: dict[str, Any]) -> str:
     return "\n".join([f"{start}(", *lines, ")"])
 
 
-def _model(model: Model) -> str:
+def _model(model: Model | None) -> str:
+    if model is None:
+        return "None"
     changed = [field.name for field in fields(Model) if vars(model)[field.name] != field.default]
     return f"cx.Model({', '.join(f'{name}={vars(model)[name]!r}' for name in changed)})"
 

@@ -1,7 +1,7 @@
 """Everything that decides a run, as parameters that work with no browser."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import param
 from param.parameterized import batch_call_watchers
@@ -311,9 +311,9 @@ class Settings(param.Parameterized):
         ]
         return Model(
             phis[0] if len(set(phis)) == 1 else phis,
-            self.kappa_s,
-            self.kappa_d,
-            self.dust_temperature,
+            cast("float", self.kappa_s),  # only the adaptive model leaves these unset
+            cast("float", self.kappa_d),
+            cast("float", self.dust_temperature),
             self.convention,
             self.geometry,
             self.sources,

@@ -27,7 +27,7 @@ from cmbexplorer.ui.widgets.charts import Axis, Chart, Series
 from cmbexplorer.ui.widgets.quantities import figures
 from cmbexplorer.ui.widgets.style import text_html
 
-_PAPER, _ADAPTIVE = map(comparison.label_of, (Model(), AdaptiveModel()))
+_PAPER, _ADAPTIVE = comparison.label_of(Model()), comparison.label_of(AdaptiveModel())
 METHODS = (_PAPER, _ADAPTIVE, "Least squares", "Pixel ILC", "Needlet ILC")
 _NO_TRUTH = (
     "This sky has no known truth, so errors cannot be found. The CMB is as strong in the plane as "
@@ -131,7 +131,7 @@ class MethodsView(View):
             columns["rms from this page’s"] = found.distances
         rows = []
         for index, name in enumerate(METHODS):
-            row = [tables.swatch(name + " (this page)" * (name == own), colour(index))]
+            row: list[str] = [tables.swatch(name + " (this page)" * (name == own), colour(index))]
             if name in found.skipped:
                 rows.append([*row, found.skipped[name]])
                 continue

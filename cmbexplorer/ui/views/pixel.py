@@ -123,7 +123,7 @@ class PixelView(View):
             entries = zip(model.sources, model.mixing_matrix(field.bandpasses).T, strict=True)
             series += [_source(name, bands, column, "dots") for name, column in entries]
         sky = settings.recipe.sky
-        if isinstance(sky, Simulated) and isinstance(model, Model):
+        if isinstance(sky, Simulated) and sky.model and isinstance(model, Model):
             true = replace(sky.model, sources=model.sources).mixing_matrix(grid).T
             series += [
                 Series("True", grid, curve, NEUTRAL, "dashed")

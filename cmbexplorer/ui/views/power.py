@@ -87,7 +87,7 @@ class PowerView(View):
             "Noise, removed": (spectra.noise, colour(4), "dotted"),
             "ΛCDM’s lensing" if tensors else "ΛCDM": (spectra.lcdm, NEUTRAL, "dashed"),
         }
-        if tensors and tensors.r > 0:
+        if tensors and tensors.r > 0 and spectra.lcdm is not None and spectra.tensor is not None:
             fitted = spectra.lcdm + tensors.r * spectra.tensor
             curves[f"With r = {figures(tensors.r, 2)}"] = fitted, colour(3), "line"
         for label, (values, tone, style) in curves.items():

@@ -12,7 +12,7 @@ from cmbexplorer.runs import published
 from cmbexplorer.runs.recipes import Recipe
 from cmbexplorer.runs.studies import contests
 from cmbexplorer.runs.studies.contests import Entry
-from cmbexplorer.sky.model import Model
+from cmbexplorer.sky.adaptive import AnyModel
 from cmbexplorer.solvers.registry import SOLVERS
 from cmbexplorer.sphere.healpix import MAX_LEVEL
 from cmbexplorer.ui.state.current import State
@@ -104,7 +104,7 @@ class ScalingView(Contest):
             content,
         )
 
-    def _problem(self) -> tuple[Recipe, Model, float]:
+    def _problem(self) -> tuple[Recipe, AnyModel, float]:
         settings = self.state.settings
         if self.problem == "paper":
             return contests.PAPER_SKY, contests.PAPER_MODEL, contests.PAPER_RTOL
