@@ -39,7 +39,7 @@ class HistoryView(View):
         self.maps = SmallMap("Run A"), SmallMap("Run B")
         self.difference = SmallMap("A minus B")
         axes = Axis("Iteration", "asinh"), Axis("Relative error", "log")
-        self.convergence = Chart("Convergence", *axes, least=(170, 165))
+        self.convergence = Chart("Residual", *axes, least=(170, 165))
         self.table = Clickable(
             self._hear,
             kind="runs",

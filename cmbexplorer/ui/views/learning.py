@@ -66,9 +66,9 @@ class LearningView(View):
         self._applied: _Applied | None = None
         self._pressed = False
         self.learned = Learned(state)
-        self.surface = EvidenceMap("Evidence over κs and κd")
+        self.surface = EvidenceMap("Evidence")
         self.curves = Chart("Evidence against φ", Axis("φ, mK⁻²", "log"), Axis("", "asinh"))
-        self.table = panes.table_pane(380)
+        self.table = panes.table_pane(360)
         self._content = panes.shelf(self.table, self.surface.pane, self.curves.pane)
         self._zoom = panes.control(pn.widgets.Checkbox, self.param.close_up, visible=False)
         self.anyway = panes.button("Apply anyway", self.apply, visible=False)

@@ -18,7 +18,7 @@ class EvidenceMap(Chart):
     """A chart of marks over the log evidence, whose colour is its depth below the highest point."""
 
     def __init__(self, title: str) -> None:
-        super().__init__(title, Axis("κs"), Axis("κd"), least=(300, 220))
+        super().__init__(title, Axis("κs"), Axis("κd"), least=(330, 220))
         self.surface: Surface | None = None
         self._source = ColumnDataSource({name: [] for name in ("image", "x", "y", "dw", "dh")})
         self._mapper = LogColorMapper(palette=palettes.Viridis256[::-1], low=1, high=10)

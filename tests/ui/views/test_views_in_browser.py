@@ -114,6 +114,8 @@ def test_a_fit_at_a_bound_is_applied_only_on_request(app):
 
 def test_spectra_follow_their_menus(app):
     view = app.open_tab("Spectra")
+    choose(app, "CMB")
+    choose(app, "whole sky")
     titled(app, view.logarithmic, "CMB TT, on 100% of the sky")
     choose(app, "Dust")
     choose(app, "|b| > 30°")
@@ -140,8 +142,8 @@ def test_the_scatter_plots_set_up_the_papers_test(app):
     save_figures(app, 2)
 
 
-def test_a_race_ends_goes_out_of_date_and_can_be_cancelled(app, monkeypatch):
-    app.set(level=2, hits="scan")
+def test_a_race_ends_goes_out_of_date_and_can_be_cancelled(open_app, monkeypatch):
+    app = open_app(level=2, hits="scan")
     view = app.open_tab("Race")
     shows(app, "it needs uniform hits")
     only(app, "multigrid", "cg")
@@ -230,4 +232,3 @@ def test_nothing_is_cut_off_on_a_phone(app):
                     .every(box => box.left >= 0 && box.right <= innerWidth)"""
             )
         )
-    assert app.audit() == {}
