@@ -75,6 +75,7 @@ def test_a_sky_on_the_server_is_chosen_and_corrected(configure, open_app, tmp_pa
     expect(page.get_by_text("4 sources need at least 4 channels, not 3")).to_be_visible()
 
 
+@pytest.mark.filterwarnings("ignore:The model does not fit")  # one map is noise
 def test_a_large_upload_is_separated_kept_private_and_deleted(open_app, tmp_path):
     obs = write_sky(tmp_path)
     large = np.random.default_rng(0).normal(size=12 * 512**2)
