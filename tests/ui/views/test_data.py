@@ -4,6 +4,7 @@ import gzip
 import re
 
 import numpy as np
+import pytest
 from playwright.sync_api import expect
 
 import cmbexplorer as cx
