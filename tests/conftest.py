@@ -1,3 +1,4 @@
+import asyncio
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -21,6 +22,18 @@ def pytest_collection_modifyitems(items):
         if "browser" in item.fixturenames:
             item.add_marker("browser")
     items.sort(key=lambda item: not item.nodeid.startswith(LONG_FILES))
+
+
+@pytest.fixture(autouse=True)
+def no_borrowed_event_loop(request):
+    """An open browser leaves Playwright's loop marked as running, which a page's state would use."""
+    loop = asyncio._get_running_loop()
+    if "browser" in request.fixturenames or loop is None:
+        yield
+    else:
+        asyncio._set_running_loop(None)
+        yield
+        asyncio._set_running_loop(loop)
 
 
 @pytest.fixture(scope="session")

@@ -92,9 +92,9 @@ def _place(state: State, name: str) -> Viewable:
             shown[title] = style.dress(style.box("view", view))
         for each, holder in shown.items():
             holder.visible = each == title
-        box.visible = bool(title)
-        if len(box) < len(shown):
-            box.append(shown[title])
+        # Bokeh lays out hidden figures too, and slowly, so a view that has any leaves the page.
+        kept = [each for each in shown.values() if each.visible or not each.select(pn.pane.Bokeh)]
+        box.param.update(objects=kept, visible=bool(title))
 
     state.param.watch(show, name)
     show()

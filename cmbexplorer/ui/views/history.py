@@ -113,6 +113,7 @@ class HistoryView(View):
     def _draw(self, *_: object) -> None:
         if not self.active:
             return
+        self.state.recorder.catch_up()
         first, second = self.pair()
         self.table.html = self._table(first, second)
         self._grid.visible = first is not None and second is not None
