@@ -26,7 +26,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True)
 def no_borrowed_event_loop(request):
-    """An open browser leaves Playwright's loop marked as running, which a page's state would use."""
+    """An open browser leaves Playwright's loop marked as running, and a state would use it."""
     loop = asyncio._get_running_loop()
     if "browser" in request.fixturenames or loop is None:
         yield

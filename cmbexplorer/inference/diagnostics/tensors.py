@@ -113,8 +113,8 @@ def tensor_to_scalar(
     (r, std, curve), (plain_r, plain_std, plain_curve) = bands.profile(), plain.profile()
     if r > 3 * std and estimate.obs.level < 5 and not warnings:
         warnings.append(
-            f"This level ends far below the tensors' peak at ℓ = {PIVOT}, so leftover foregrounds can "
-            "pass for r. Measure it from level 6."
+            f"This level ends far below the tensors' peak at ℓ = {PIVOT}, so leftover "
+            "foregrounds can pass for r. Measure it from level 6."
         )
     grid = np.union1d(*(np.linspace(c.x[0], c.x[-1], 150) for c in (curve, plain_curve)))
     likelihood, plain_likelihood = (_likelihood(c, grid) for c in (curve, plain_curve))
