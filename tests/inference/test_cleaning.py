@@ -27,7 +27,7 @@ def changed(obs, maps, channels=slice(None)):
     rows = np.arange(len(maps))[channels]
     bands = None if obs.bandpasses[0].is_single else [PLANCK[row] for row in rows]
     sigma = [obs.channels[row].sigma for row in rows]
-    return cx.Observation(maps[rows], obs.frequencies[rows], sigma, bands=bands)
+    return cx.Observation(maps[rows], obs.frequencies[rows], sigma, bands=bands, fwhm=0)
 
 
 @pytest.fixture(scope="module")

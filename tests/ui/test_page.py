@@ -71,9 +71,14 @@ def test_the_main_path(open_app):
 
     choose(app, "Solver", "multigrid")
     expect(app.status).to_contain_text("· multigrid ·")
-    app.until(lambda: len(app.curve()) == len(state.result.residuals) > len(direct))
-    heights = [y for _, y in app.curve()]
-    assert np.corrcoef(heights, np.log(state.result.residuals.clip(1e-16)))[0, 1] < -0.9999
+    logs = np.log(state.result.residuals.clip(1e-16))
+    assert len(logs) > len(direct)
+
+    def shows_the_final_curve():  # the live one of a moment before may be as long
+        heights = [y for _, y in app.curve()]
+        return len(heights) == len(logs) and np.corrcoef(heights, logs)[0, 1] < -0.9999
+
+    app.until(shows_the_final_curve)
     assert boxes(app.maps) == places
 
     # A long solve: its gauges move, the page answers, and a cancel keeps the last maps.
