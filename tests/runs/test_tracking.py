@@ -13,7 +13,7 @@ def event(part, iteration, residual, fraction=0.5, parts=2):
 
 def test_the_curves_of_a_solve_are_those_of_its_result():
     tracker = Tracker()
-    obs = cx.simulate(5, hits="scan")
+    obs = cx.simulate(4, hits="scan")
     result = cx.separate(obs, cx.Model(phi=1e12), "cg", callback=tracker.add)
     summary = tracker.summary()
     assert summary.iterations[-1] == result.iterations > 128

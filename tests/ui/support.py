@@ -57,16 +57,17 @@ class Browsed:
     def resize(self, width, height):
         self.page.set_viewport_size({"width": width, "height": height})
 
-    def audit(self):
+    def audit(self, part="html"):
         """Return axe-core's serious and critical findings, each with the elements at fault."""
         if not self.page.evaluate("'axe' in window"):
             self.page.add_script_tag(content=Axe().axe_script)
         # What is being drawn can look faulty for a moment, so a finding must last.
-        return self._findings() and self._findings() and self._findings()
+        return self._findings(part) and self._findings(part) and self._findings(part)
 
-    def _findings(self):
+    def _findings(self, part):
         options = {"preload": False, "resultTypes": ["violations"], "selectors": False}
-        found = self.page.evaluate("async o => (await axe.run(o)).violations", options)
+        run = "async (part, options) => (await axe.run(part, options)).violations"
+        found = self.page.locator(part).evaluate(run, options)
         return {
             each["id"]: [node["html"][:160] for node in each["nodes"]]
             for each in found

@@ -304,17 +304,15 @@ def test_axe_finds_nothing_serious(open_app):
     app.press("Mask and model")
     assert app.audit() == {}
 
-    # One audit of all the views at once takes a fraction of the time of one for each.
     app.call(lambda: app.state.display.param.update(theme="light"))
-    for title in tabs.TABS:
-        app.call(lambda: tabs.show(app.state, title))  # noqa: B023
-    views = app.page.locator(".view")
-    app.until(lambda: views.count() == len(tabs.TABS))
-    views.evaluate_all(
-        """views => views.forEach(view => view.style.cssText =
-            "display: flex !important; flex: none; height: 320px")"""
-    )
     assert app.audit() == {}
+    for title, tab in tabs.TABS.items():
+        view = f".{'aside' if tab.aside else 'tab'}-place .view:visible"
+        app.open_tab(title)
+        expect(app.page.locator(view)).to_have_count(1)
+        assert app.audit(view) == {}, title
+        app.press(title)
+        expect(app.page.locator(view)).to_have_count(0)
 
 
 def test_local_workers_show_their_load_and_memory(app):

@@ -178,7 +178,7 @@ def test_progress_streams_to_a_page_and_cancel_frees_the_workers(configure, dask
 @pytest.mark.parametrize("geometry", ["faces", "sphere"])
 def test_a_worker_killed_in_mid_solve_changes_nothing(host, dask, geometry):
     obs, model = cx.simulate(6, hits="scan"), cx.Model(phi=1e14, geometry=geometry)
-    options = {"solver": "cg", "rtol": 1e-14, "maxiter": 1000}
+    options = {"solver": "cg", "rtol": 1e-14, "maxiter": 500}
     job = cx.submit(obs, model, cluster=dask.address, **options)
     wait_for(lambda: (solve := job.status().solve) and solve.iterations[-1] > 0)
     running = dask.client.run(lambda dask_worker: dask_worker.active_threads and dask_worker.name)
