@@ -93,7 +93,12 @@ def _place(state: State, name: str) -> Viewable:
         for each, holder in shown.items():
             holder.visible = each == title
         # Bokeh lays out hidden figures too, and slowly, so a view that has any leaves the page.
-        kept = [each for each in shown.values() if each.visible or not each.select(pn.pane.Bokeh)]
+        # In a notebook that loses clicks, which travel in one message with the figures' news.
+        kept = [
+            each
+            for each in shown.values()
+            if each.visible or not state.inbox.document or not each.select(pn.pane.Bokeh)
+        ]
         box.param.update(objects=kept, visible=bool(title))
 
     state.param.watch(show, name)
