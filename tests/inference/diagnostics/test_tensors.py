@@ -34,11 +34,16 @@ def plain_sky(r, seed, *, n=32, pixels=True, noise=1.0, lensing=1.0):
 
 @pytest.mark.parametrize("r", [0, 0.02])
 def test_r_of_cleaned_realistic_skies_is_within_its_errors(r):
-    """The quick form of the study that `cmbexplorer bench scores` runs."""
+    """The quick form of the study that `cmbexplorer bench tensors` runs."""
     study = scores.tensor_study(partial(scores.realistic_sky, level=5), r, range(2))
     assert study["mean std"] < 0.004
     assert abs(study["mean r"] - r) < 3 * study["mean std"] / np.sqrt(2)
     assert study["rms of error / std"] < 2
+
+
+def test_a_detection_on_a_coarse_sky_with_foregrounds_is_doubted():
+    found = cx.clean(scores.realistic_sky(0.2, 0, level=4)).tensor_to_scalar()
+    assert found.r > 3 * found.std and "Measure it from level 6" in found.warnings[0]
 
 
 def test_the_error_of_r_is_honest():

@@ -181,7 +181,7 @@ def test_scaling_runs_beside_the_published_table(app):
     choose(app, "2 min")
     press(app, "Run the levels")
     shows(app, "This machine")
-    app.until(lambda: not view.activity.busy)
+    app.until(lambda: app.call(lambda: view.entries and not view.activity.busy))
     assert [(entry.level, entry.status) for entry in view.entries] == [
         (1, "converged"),
         (2, "converged"),
