@@ -7,7 +7,8 @@ import pytest
 import cmbexplorer as cx
 from cmbexplorer.inference.adaptive.local import local_model
 from cmbexplorer.inference.adaptive.starting import starting_model
-from tests.reference import real_sky_score
+from cmbexplorer.inference.posterior import variances
+from tests.reference import laplacian, real_sky_score
 
 INFRARED = np.array([0, 0, 0, 0.012, 0.021, 0.068, 0.45, 6.0, 280.0])  # its zero levels, in mK
 PLANCK = [f"planck-{nu}" for nu in (30, 44, 70, 100, 143, 217, 353, 545, 857)]
@@ -145,6 +146,20 @@ def test_a_mask_and_a_gap_in_one_channel_spoil_nothing_else(sky):
     assert np.isfinite(result.faces).all()
     pulls = (result.maps["cmb"] - sky.truth["cmb"]) / result.std["cmb"]
     assert all(0.7 < pulls[region].std() < 1.4 for region in (kept, ~kept))
+
+
+@pytest.mark.filterwarnings("ignore:The model does not fit")
+def test_the_std_of_a_patch_solves_one_empty_face_for_all(monkeypatch):
+    obs = cx.simulate(3, sky="realistic")
+    faces = hp.pix2xyf(8, np.arange(768))[2]
+    patch = cx.Observation(obs.maps, obs.frequencies, obs.precision**-0.5, mask=faces == 9)
+    result, solved, exact = cx.clean(patch), [], variances.exact
+    monkeypatch.setattr(variances, "exact", lambda *given: solved.append(1) or exact(*given))
+    std = result.std["cmb"]
+    d = laplacian(3, "faces").toarray()[np.ix_(faces == 5, faces == 5)]
+    prior = np.diag(np.linalg.inv(np.eye(64) + result.model.phi_cmb * d @ d)) ** 0.5
+    assert len(solved) == 2
+    np.testing.assert_allclose(std[faces == 5], local_model(patch, result.model).typical[0] * prior)
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,7 @@ def tensor_to_scalar(
     plain = replace(bands, ceiling=0.0)
     (r, std, curve), (plain_r, plain_std, plain_curve) = bands.profile(), plain.profile()
     is_exposed = estimate.obs.level < 5 and len(estimate.model.sources) > 1
-    if is_exposed and r > 3 * std and not warnings:
+    if is_exposed and r > 3 * std:
         warnings.append(
             f"This level ends far below the tensors' peak at ℓ = {PIVOT}, so leftover "
             "foregrounds can pass for r. Measure it from level 6."

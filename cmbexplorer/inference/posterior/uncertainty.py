@@ -149,10 +149,19 @@ def _by_parts(
 
     exact, windowed = partial(variances.exact, invert), partial(variances.windowed, invert)
     sampled = partial(variances.sampled, target, stream, share.monitor)
-    share.fractions = dict.fromkeys(range(len(spans)), 0.0)
-    parallel_map(partial(find, exact if size <= INVERT_AT_ONCE else windowed), range(len(spans)))
+    # Faces with no data are all alike, so one of them stands for the rest.
+    weights = system.weights
+    empty = [
+        k for k, span in enumerate(spans) if weights is not None and not weights[:, span].any()
+    ]
+    share.fractions = {index: 0.0 for index in range(len(spans)) if index not in empty[1:]}
+    parallel_map(
+        partial(find, exact if size <= INVERT_AT_ONCE else windowed), list(share.fractions)
+    )
     if not errors().max() <= target and (error or traits.side <= SAMPLE_UNASKED_UP_TO):
         poor = [index for index, square in squares.items() if not square.max() <= target**2]
         share.fractions = dict.fromkeys(poor, 0.0)
         parallel_map(partial(find, exact if size <= INVERT_AT_MOST else sampled), poor)
+    for index in empty[1:]:
+        faces[:, spans[index]] = faces[:, spans[empty[0]]]
     return faces, errors()

@@ -43,7 +43,7 @@ def test_r_of_cleaned_realistic_skies_is_within_its_errors(r):
 
 def test_a_detection_on_a_coarse_sky_with_foregrounds_is_doubted():
     found = cx.clean(scores.realistic_sky(0.2, 0, level=4)).tensor_to_scalar()
-    assert found.r > 3 * found.std and "Measure it from level 6" in found.warnings[0]
+    assert found.r > 3 * found.std and "Measure it from level 6" in found.warnings[-1]
 
 
 def test_the_error_of_r_is_honest():
