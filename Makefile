@@ -26,7 +26,8 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-kernels: setup  ## compile once what both of the tests' processes would
+kernels: setup  ## compile once what each of the tests' processes would
+	$(BIN)/python -m compileall -q cmbexplorer
 	$(BIN)/python -m cmbexplorer.runs.warming
 
 chromium: setup

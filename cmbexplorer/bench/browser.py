@@ -14,7 +14,7 @@ import psutil
 if TYPE_CHECKING:
     from playwright.sync_api import Browser, Playwright
 
-BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
+BROWSERS = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 START_WITHIN = 120  # seconds
 SERVE = (sys.executable, "-m", "cmbexplorer", "serve", "--port", "{port}", "--no-browser")
 

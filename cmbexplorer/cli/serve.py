@@ -2,10 +2,14 @@
 
 import gc
 from argparse import Namespace
-from collections.abc import Callable
-from functools import partial
+from importlib import import_module
+from typing import TYPE_CHECKING
 
+import cmbexplorer
 from cmbexplorer import checks
+
+if TYPE_CHECKING:
+    from cmbexplorer.runs.options import Options
 
 
 def run(arguments: Namespace) -> int:
@@ -13,30 +17,45 @@ def run(arguments: Namespace) -> int:
     # The imports make no garbage, and a quarter of their time would go to looking for it.
     gc.disable()
     try:
-        serve = _prepare(arguments)
-        gc.freeze()
+        options = _checked(arguments)
+        from cmbexplorer.ui.hosting.server import serve
+
+        serve(
+            lambda: cmbexplorer.Explorer(),
+            options.address,
+            arguments.port,
+            show=not arguments.no_browser,
+            prepare=lambda: _prepare(options),
+        )
     finally:
         gc.enable()
-    serve()
     return 0
 
 
-def _prepare(arguments: Namespace) -> Callable[[], None]:
-    from cmbexplorer.runs import service
+def _checked(arguments: Namespace) -> "Options":
     from cmbexplorer.runs.options import read_options
-    from cmbexplorer.runs.recipes import Loaded
 
     if arguments.port is not None:
         checks.integer("--port", arguments.port, 0, 65535)
     options = read_options(**vars(arguments))
     if options.sky is not None:
+        from cmbexplorer.runs.recipes import Loaded
+
         Loaded(options.sky, stokes=options.stokes).outline()
+    if options.cluster is not None:
+        from cmbexplorer.runs.dask.cluster import check_cluster
+
+        check_cluster(options.cluster)
+    return options
+
+
+def _prepare(options: "Options") -> None:
+    from cmbexplorer.runs import service
+
     host = service.configure(options)
     host.warm_up()
     if options.cluster is not None:
         host.cluster(options.cluster).connect()  # in the background, to be ready for a page
-
-    from cmbexplorer.ui.explorer import Explorer
-    from cmbexplorer.ui.hosting.server import serve
-
-    return partial(serve, Explorer, options.address, arguments.port, show=not arguments.no_browser)
+    import_module("cmbexplorer.ui.explorer")
+    gc.freeze()
+    gc.enable()

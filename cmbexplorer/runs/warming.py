@@ -3,9 +3,16 @@
 import atexit
 import os
 import subprocess
+import sys
 import threading
 import warnings
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite.binding import get_host_cpu_name
 
 from cmbexplorer.inference.cleaning import clean
 from cmbexplorer.inference.separation import separate
@@ -13,6 +20,7 @@ from cmbexplorer.runs.processes import start_module
 from cmbexplorer.sky.adaptive import AdaptiveModel
 from cmbexplorer.sky.simulation import simulate
 from cmbexplorer.sky.spectra import SOURCES
+from cmbexplorer.solvers.kernels import polynomial
 from cmbexplorer.solvers.registry import SOLVERS
 
 LEVEL = 5  # the least at which `std` runs the kernels of a large sky
@@ -21,9 +29,27 @@ LEVEL = 5  # the least at which `std` runs the kernels of a large sky
 @cache
 def begin() -> None:
     """Start that program, once. On a thread it would take Python's lock from the first page."""
+    if is_warm():
+        return
     process = start_module(__name__, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    with suppress(OSError):  # it has ended already
+        os.setpriority(os.PRIO_PROCESS, process.pid, 19)
     atexit.register(process.kill)
     threading.Thread(target=process.wait, name="warming", daemon=True).start()
+
+
+def is_warm() -> bool:
+    """Whether the program has run to its end since the package last changed."""
+    newest = max(path.stat().st_mtime for path in Path(__file__).parents[1].rglob("*.py"))
+    stamp = _stamp()
+    return stamp is not None and stamp.exists() and stamp.stat().st_mtime > newest
+
+
+def _stamp() -> Path | None:
+    """Return the file that marks that end. It lies in Numba's cache, and so goes with it."""
+    kernel: Any = polynomial.mix_in_place
+    name = f"warm-{numba.__version__}-{sys.implementation.cache_tag}-{get_host_cpu_name()}"
+    return Path(folder, name) if (folder := kernel.stats.cache_path) else None
 
 
 def compile_kernels() -> None:
@@ -39,6 +65,7 @@ def compile_kernels() -> None:
 
 
 if __name__ == "__main__":
-    os.nice(19)
     warnings.simplefilter("ignore")  # nobody looks at these maps
     compile_kernels()
+    if stamp := _stamp():
+        stamp.touch()

@@ -4,7 +4,7 @@ from functools import cache
 from importlib.resources import files
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy  # whose `interpolate` is slow to import, and so waits for its first use
 
 KINDS = ("TT", "EE", "BB", "TE")
 
@@ -30,7 +30,7 @@ def _column(index: int, lmax: int) -> np.ndarray:
     known, values = known[values != 0], values[values != 0]
     ell = np.arange(lmax + 1.0)
     if values.min() > 0:
-        power = np.exp(CubicSpline(known, np.log(values), extrapolate=False)(ell))
+        power = np.exp(scipy.interpolate.CubicSpline(known, np.log(values), extrapolate=False)(ell))
     else:
-        power = CubicSpline(known, values, extrapolate=False)(ell)
+        power = scipy.interpolate.CubicSpline(known, values, extrapolate=False)(ell)
     return 1e-6 * 2 * np.pi * np.nan_to_num(power) / np.maximum(ell * (ell + 1), 1)  # from D_ℓ, µK²

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from importlib.resources import files
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy  # whose `interpolate` is slow to import, and so waits for its first use
 
 from cmbexplorer.sky.bandpass import Bandpass
 from cmbexplorer.sphere import harmonics, healpix
@@ -57,7 +57,7 @@ class Band:
             return harmonics.beam_window(self.fwhm, lmax)
         known, window = np.transpose([(0, 1.0), *self.measured_beam])
         ell = np.arange(lmax + 1.0)
-        logs = CubicSpline(known, np.log(window))(np.minimum(ell, known[-1]))
+        logs = scipy.interpolate.CubicSpline(known, np.log(window))(np.minimum(ell, known[-1]))
         return np.exp(logs * np.maximum(ell / known[-1], 1) ** 2)
 
     def sigma(self, level: int) -> float:

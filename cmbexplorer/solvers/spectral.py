@@ -1,7 +1,7 @@
 """The exact solve for uniform hits: the 2-D DCT-II diagonalises D on a face."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import ducc0
 import numpy as np
@@ -83,14 +83,20 @@ def _solve_large(data: np.ndarray, basis: Basis, out: np.ndarray, check: Check) 
     polynomial.mix_in_place(basis.to_sources, out)
 
 
+@cache
+def _line(side: int) -> np.ndarray:
+    """Return −D along one axis."""
+    steps = np.diff(np.eye(side))
+    return steps @ steps.T
+
+
 def _measured_residuals(system: System, out: np.ndarray) -> tuple[float, float]:
     """Return both residuals of a `Step`, from a corner of the face: all of it would cost a pass."""
     basis, corner = system.basis, np.s_[..., : CORNER + 2, : CORNER + 2]
     forcing = None if system.forcing is None else system.forcing[corner]
     g = least_squares(replace(system, data=system.data[corner], forcing=forcing))
     x = square = mix(basis.from_sources, out[corner])
-    steps = np.diff(np.eye(x.shape[-1]))
-    line = steps @ steps.T  # −D along one axis
+    line = _line(x.shape[-1])
     for _ in range(2):
         square = line @ square + square @ line
     rho, inside = basis.rho[:, None], np.s_[..., :CORNER, :CORNER]

@@ -275,7 +275,7 @@ def mix(matrix: np.ndarray, maps: np.ndarray, out: np.ndarray | None = None) -> 
     if out is None:
         out = np.empty((len(matrix), *maps.shape[1:]))
     # One product for each row of pixels: too small for BLAS to start threads beside ours.
-    np.matmul(matrix, np.moveaxis(maps, 0, -2), out=np.moveaxis(out, 0, -2))
+    np.matmul(matrix, maps.swapaxes(0, -2), out=out.swapaxes(0, -2))
     return out
 
 

@@ -160,7 +160,7 @@ def _pixels_across(window: Window, n: int) -> float:
 def _index(window: Window, n: int) -> np.ndarray:
     longitude, latitude = window.directions()
     on_sky = ~np.isnan(longitude)
-    index = np.full(on_sky.shape, -1, np.int32)
+    index = np.full(on_sky.shape, -1, np.intp)  # which `take` need not convert
     index[on_sky] = healpix.face_index(n, longitude[on_sky], latitude[on_sky])
     index.flags.writeable = False
     return index
@@ -173,7 +173,7 @@ def _quarters(window: Window, n: int) -> np.ndarray:
     index = np.array(
         [_index(replace(window, x=window.x + x, y=window.y + y), n) for x, y in shifts]
     )
-    return np.where(index < 0, pixel_index(window, n), index)
+    return np.where(index < 0, pixel_index(window, n), index).astype(np.int32)
 
 
 def borders(regions: np.ndarray) -> np.ndarray:

@@ -12,8 +12,9 @@ from cmbexplorer.sky.observation import STOKES
 from cmbexplorer.sky.simulation import SKIES
 from cmbexplorer.sky.spectra import PAPER_SOURCES, SOURCES
 from cmbexplorer.solvers.registry import SOLVERS
-from cmbexplorer.ui.hosting.component import Component
+from cmbexplorer.ui.hosting.component import Component, Nested
 from cmbexplorer.ui.state import catalogue
+from cmbexplorer.ui.state.background import AFTER_THE_MAPS
 from cmbexplorer.ui.state.current import MISSING, State
 from cmbexplorer.ui.state.settings import DATA, KINDS, NAMES, TUNING, Settings
 from cmbexplorer.ui.widgets import style
@@ -65,7 +66,7 @@ _LINK_HELP = "Moves the φ of every source together. Untick it to set each alone
 class Controls(Component):
     """The browser's own controls for the settings. A slider starts a run when it is released."""
 
-    groups = param.List([], doc="Each group's title and controls.")
+    groups = Nested([], doc="Each group's title and controls.")
     workers = param.List([], doc="Each worker's name, load and memory.")
     heard = param.Integer(0, doc="The number of the browser's last change that has been answered.")
 
@@ -75,6 +76,7 @@ class Controls(Component):
     def __init__(self, state: State) -> None:
         super().__init__(css_classes=["controls"], margin=0)
         self._state, self._is_linked, self._is_polling = state, True, False
+        self._is_setting, self._number = False, 0
         self._paths: list[Path] = []
         self._has_real_sky = False
         data = state.settings.data
@@ -96,13 +98,18 @@ class Controls(Component):
             if message["drag"] in SLIDERS:
                 state.dragged = {message["drag"]: message["value"]}
         elif "set" in message:
+            self._is_setting, self._number = True, message.get("number", self._number)
             try:
                 self._set(message["set"], message["value"])
             except ValueError as error:
                 state.notify(str(error))
-            state.dragged = {}
-            self._show()
-            self.heard = message.get("number", self.heard)
+            finally:
+                self._is_setting = False
+            if state.dragged:  # a slider shows its value already, and need not hold up the maps
+                state.dragged = {}
+                state.inbox.post_later(AFTER_THE_MAPS, self._show)
+            else:
+                self._show()
         else:
             self._list_skies()
 
@@ -157,6 +164,8 @@ class Controls(Component):
             state.inbox.post_later(WORKERS_EVERY, self._poll)
 
     def _show(self, *_: object) -> None:
+        if self._is_setting:
+            return
         groups: tuple[tuple[str, tuple[str, ...]], ...] = GROUPS
         if focus := self._state.focus:
             names = ["kind" if name == "model" else name for name in focus]
@@ -167,6 +176,7 @@ class Controls(Component):
             for title, controls in made
             if controls
         ]
+        self.heard = self._number
 
     def _made(self, name: str) -> list[Control]:
         """Return the controls of one setting: none if it has no effect now."""

@@ -9,7 +9,7 @@ from cmbexplorer.plots import colours
 from cmbexplorer.runs import memory
 from cmbexplorer.runs.job import Status
 from cmbexplorer.runs.options import format_size
-from cmbexplorer.ui.hosting.component import Component
+from cmbexplorer.ui.hosting.component import Component, Nested
 from cmbexplorer.ui.state.background import AFTER_THE_MAPS
 from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.state.readings import FLOOR, current_curves, current_phases
@@ -23,9 +23,9 @@ MEMORY_POINTS = 60
 class Gauges(Component):
     """Small plots of the run under way, or else of the result. The browser draws them as SVG."""
 
-    curves = param.Dict({}, doc="The iterations, and log10 of both residuals and the tolerance.")
+    curves = Nested({}, doc="The iterations, and log10 of both residuals and the tolerance.")
     phases = param.Dict({}, doc="The total time as text, and each phase's share of it.")
-    memory = param.Dict({}, doc="The peak as text, and each process's samples as shares.")
+    memory = Nested({}, doc="The peak as text, and each process's samples as shares.")
     colours = param.List([*colours.SERIES])
 
     _esm = style.script("gauges.js")

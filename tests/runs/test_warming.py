@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -25,14 +26,22 @@ def test_a_real_sky_needs_no_kernel_beyond_those_of_the_warm_up():
     assert done.stdout == "0\n", done.stderr
 
 
-def test_the_warm_up_starts_once_and_is_waited_for(host, monkeypatch):
-    started = []
+def test_the_warm_up_starts_once_if_the_cache_is_older_than_the_code(host, monkeypatch, tmp_path):
+    started, stamp = [], tmp_path / "stamp"
 
     def start(name, **streams):
         started.append((name, subprocess.Popen([sys.executable, "-c", ""], **streams)))
         return started[-1][1]
 
     monkeypatch.setattr(warming, "start_module", start)
+    monkeypatch.setattr(warming, "_stamp", lambda: stamp)
+    assert not warming.is_warm()
+    stamp.touch()
+    warming.begin.cache_clear()
+    host.warm_up()
+    assert not started
+
+    os.utime(stamp, (0, 0))
     warming.begin.cache_clear()
     host.warm_up()
     host.warm_up()

@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy  # whose `optimize` is slow to import, and so waits for its first use
 from scipy.special import j0
 
 from cmbexplorer.sky.adaptive import BOUNDS
@@ -35,7 +35,7 @@ def smoothness(field: Observation) -> float:
     low, high = np.log([BOUNDS["phi_cmb"][0], SMOOTHEST])
     if excess(low) <= 0 or excess(high) >= 0:
         return float(BOUNDS["phi_cmb"][0] if excess(low) <= 0 else SMOOTHEST)
-    return float(np.exp(brentq(excess, low, high, xtol=1e-3)))
+    return float(np.exp(scipy.optimize.brentq(excess, low, high, xtol=1e-3)))
 
 
 @lru_cache(maxsize=64)

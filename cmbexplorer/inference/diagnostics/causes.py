@@ -54,7 +54,7 @@ class Leftover:
     def of(cls, field: Observation, mixing: np.ndarray, pixels: Pixels) -> "Leftover | None":
         """Use the set of channels that tells most. Return None if none has a channel to spare."""
         weights = (
-            np.ones((1, len(pixels[0]))) if field.weights is None else field.weights[:, *pixels]
+            np.ones((1, len(pixels[0]))) if field.weights is None else gather(field.weights, pixels)
         )
         precision = field.precision[:, None] * weights
         order = np.argsort(-np.count_nonzero(precision, axis=1), kind="stable")
@@ -263,7 +263,7 @@ class Leftover:
 
     def _at(self, pixels: Pixels, channels: int | slice = slice(None)) -> np.ndarray:
         faces = self._field.faces if self._field.stokes == "QU" else self._field.faces[:, None]
-        return faces[..., *pixels][self._rows[channels]]
+        return gather(faces, pixels)[self._rows[channels]]
 
     def _directions(self) -> np.ndarray:
         n, (face, y, x) = 2**self._field.level, self._pixels
@@ -281,6 +281,13 @@ class Leftover:
 
 def _plain(value: float) -> str:
     return f"{float(f'{value:.3g}'):g}"
+
+
+def gather(maps: np.ndarray, pixels: Pixels) -> np.ndarray:
+    """Return (..., 12, n, n) maps at some pixels. One index is twice as quick as three."""
+    flat = np.ravel_multi_index(pixels, maps.shape[-3:])
+    values = [maps[lead].reshape(-1)[flat] for lead in np.ndindex(maps.shape[:-3])]
+    return np.reshape(values, (*maps.shape[:-3], len(flat)))
 
 
 def _typical(residuals: np.ndarray, dropped: int = 0) -> float:

@@ -8,7 +8,7 @@ from scipy.special import chdtri
 
 from cmbexplorer.inference.adaptive.local import local_model
 from cmbexplorer.inference.diagnostics import causes
-from cmbexplorer.inference.diagnostics.causes import Pixels
+from cmbexplorer.inference.diagnostics.causes import Pixels, gather
 from cmbexplorer.inference.problem import Problem, problems
 from cmbexplorer.sky.adaptive import AdaptiveModel, AnyModel
 from cmbexplorer.sky.model import Model
@@ -162,15 +162,15 @@ def _sums(problem: Problem, faces: np.ndarray, pixels: Pixels) -> tuple[float, f
     under a weak prior, and less under a strong one.
     """
     field, mixing = problem.obs, problem.mixing
-    data = field.faces[..., *pixels].reshape(len(mixing), len(field.stokes), -1)
-    sources = problem.take(faces[..., *pixels]).reshape(mixing.shape[1], -1)
+    data = gather(field.faces, pixels).reshape(len(mixing), len(field.stokes), -1)
+    sources = problem.take(gather(faces, pixels)).reshape(mixing.shape[1], -1)
     squares = (data - (mixing @ sources).reshape(data.shape)) ** 2
     whitened = np.sqrt(field.precision)[:, None] * mixing / np.sqrt(problem.model.phis)
     u, s, _ = np.linalg.svd(whitened, full_matrices=False)
     if field.weights is None:
         weights, counted = np.ones((len(mixing), 1)), np.array([len(mixing) > len(s)])
     else:
-        weights = np.broadcast_to(field.weights[:, *pixels], squares[:, 0].shape)
+        weights = np.broadcast_to(gather(field.weights, pixels), squares[:, 0].shape)
         counted = (np.count_nonzero(weights, axis=0) > len(s)) & ~np.isnan(squares[0, 0])
         squares = np.where(counted, squares * weights[:, None], 0)  # NaN is a missing face
     taken = np.interp((u * s).T ** 2 @ weights, *_freedom_taken(min(2**field.level, 64)))
@@ -182,8 +182,8 @@ def _sums(problem: Problem, faces: np.ndarray, pixels: Pixels) -> tuple[float, f
 
 def _signal(field: Observation, pixels: Pixels) -> float:
     """Return the χ² of the data themselves."""
-    squares = (field.faces[..., *pixels] ** 2).reshape(len(field.faces), -1, len(pixels[0]))
-    weights = 1.0 if field.weights is None else field.weights[:, None, *pixels]
+    squares = (gather(field.faces, pixels) ** 2).reshape(len(field.faces), -1, len(pixels[0]))
+    weights = 1.0 if field.weights is None else gather(field.weights, pixels)[:, None]
     return float(field.precision @ (squares * weights).sum(axis=(1, 2)))
 
 

@@ -6,7 +6,8 @@ import itertools
 import math
 import unicodedata
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from cmbexplorer.sphere import resampling
 MAX_RUNS = 50
 MAX_PINS = 4
 MAX_MAP_BYTES = 29e6  # six runs of six sources at the level below
+ALL_MAP_BYTES = 120e6  # in equal shares, for all the histories of a process
 KEPT_LEVEL = 7  # of temperature alone; with Q and U it is one less
 
 _NOT_IN_A_CELL = ("phi", "data", "start", "polarisation")
@@ -80,6 +82,8 @@ class Run:
 class History:
     """The latest `MAX_RUNS` runs, oldest first. A pinned run stays, and so do its maps."""
 
+    _all: ClassVar["WeakValueDictionary[int, History]"] = WeakValueDictionary()
+
     def __init__(self) -> None:
         self.runs: dict[int, Run] = {}
         self._numbers = itertools.count(1)
@@ -103,17 +107,23 @@ class History:
             maps={},
             errors={},
         )
-        self.runs[run.number] = run
+        self.runs[run.number], History._all[id(self)] = run, self
         if len(self.runs) > MAX_RUNS:
             del self.runs[next(old.number for old in self.runs.values() if not old.pinned)]
         return run
 
     def attach(self, run: Run, kept: Digest) -> None:
-        """Give a run its maps, and drop the oldest that no longer fit."""
+        """Give a run its maps, and drop the oldest that no longer fit. The last two runs' stay."""
         run.maps, run.errors = kept.maps, kept.errors
-        for old in self.runs.values():
-            if self.nbytes > MAX_MAP_BYTES and not old.pinned:
+        share = min(MAX_MAP_BYTES, ALL_MAP_BYTES / max(len(History._all), 1))
+        for old in list(self.runs.values())[:-2]:
+            if old.maps and not old.pinned and self.nbytes > share:
                 old.maps = {}
+
+    def close(self) -> None:
+        """Forget every run, and leave this history's share to the others."""
+        self.runs.clear()
+        History._all.pop(id(self), None)
 
     def pin(self, run: Run, pinned: bool = True) -> None:
         """Keep a run for good, or let it go again."""

@@ -4,10 +4,12 @@ from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import panel as pn
+import param
 from bokeh.core.serialization import Serializable, Serializer
 from bokeh.document import Document
 from panel.custom import JSComponent
-from panel.reactive import Syncable
+from panel.io.state import set_curdoc
+from panel.reactive import Reactive, Syncable
 from param.parameterized import no_instance_params
 
 # Panel puts off a click that follows a change, and a change that cannot wait, to these coroutines.
@@ -16,8 +18,15 @@ for _coroutine in (Syncable._event_coroutine, Syncable._change_coroutine):
     vars(_coroutine)["lock"] = True
 
 
+class Nested(param.Parameter):
+    """A `Component`'s large lists and dicts, which Bokeh need not search for models."""
+
+
 class Component(JSComponent):
-    """A component that talks with its script."""
+    """A component whose script reads its parameters, and answers in messages.
+
+    Its changes take a short way past Panel's, which serves themes, children and two-way links.
+    """
 
     _data_model: ClassVar[Any]  # made by Panel
 
@@ -32,6 +41,29 @@ class Component(JSComponent):
     def receive(self, message: Any) -> None:
         """Act on the script's ``model.send_msg``. All that follows goes back in one message."""
 
+    @property
+    def _linked_properties(self) -> tuple[str, ...]:
+        return ()
+
+    def _process_param_change(self, params: dict[str, Any]) -> dict[str, Any]:
+        return {
+            name: _Whole(value) if name in self.param and type(self.param[name]) is Nested else value
+            for name, value in super()._process_param_change(params).items()
+        }
+
+    def _update_properties(self, *events: Any, doc: Document) -> dict[str, Any]:
+        return self._process_param_change({event.name: event.new for event in events})
+
+    def _update_model(self, events: Any, msg: Any, root: Any, model: Any, *channel: Any) -> None:
+        if msg.keys().isdisjoint(Reactive.param):
+            model.data.update(**msg)
+        else:
+            super()._update_model(events, msg, root, model, *channel)
+
+    def _process_bokeh_event(self, doc: Document, event: Any) -> None:
+        with set_curdoc(doc):  # and no count of busy callbacks
+            self._process_event(event)
+
     def _get_properties(self, doc: Document | None) -> dict[str, Any]:
         return super()._get_properties(doc) | {
             # A script that counts as bundled spares the browser a pass of a TypeScript parser.
@@ -44,6 +76,16 @@ class Component(JSComponent):
         is_served = pn.state.curdoc and pn.state.curdoc.session_context
         with pn.io.hold() if is_served else nullcontext():
             self.receive(data)
+
+
+class _Whole(Serializable):
+    """The value of a `Nested` parameter."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value
+
+    def to_serializable(self, serializer: Serializer) -> Any:
+        return serializer.encode(self._value)
 
 
 class _Definition(Serializable):

@@ -23,6 +23,8 @@ def serve(
     address: str = LOOPBACK,
     port: int | None = None,
     show: bool = True,
+    *,
+    prepare: Callable[[], object] = lambda: None,
 ) -> None:
     """Serve the app until interrupted.
 
@@ -36,6 +38,8 @@ def serve(
         None takes 5006 or the next that is free, and 0 any that is free.
     show
         Whether to open the page in a browser.
+    prepare
+        Slow work that the first page needs. It is done while the browser starts.
     """
     loop = asyncio.new_event_loop()
     asyncio.set_event_loop(loop)
@@ -46,6 +50,7 @@ def serve(
     print(f"cmbexplorer is at {url} (Ctrl+C stops it)", flush=True)
     if show:
         threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+    prepare()
     loop.run_forever()  # until Panel's handler of SIGINT stops it
     server.unlisten()
 

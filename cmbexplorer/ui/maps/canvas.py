@@ -13,7 +13,7 @@ import param
 from cmbexplorer import checks
 from cmbexplorer.sphere import projection
 from cmbexplorer.sphere.projection import Window
-from cmbexplorer.ui.hosting.component import Component
+from cmbexplorer.ui.hosting.component import Component, Nested
 from cmbexplorer.ui.maps import painting, places
 from cmbexplorer.ui.maps.choosing import Chooser
 from cmbexplorer.ui.maps.sheet import Sheet
@@ -35,7 +35,7 @@ Painted = tuple[dict[str, Any], painting.Scales]
 class SkyCanvas(Component):
     """Draws pictures, and reports the window that the user wants, and where they point."""
 
-    picture = param.Dict({}, doc="From `painting.paint`, with a serial number and a caution.")
+    picture = Nested({}, doc="From `painting.paint`, with a serial number and a caution.")
     stale = param.Boolean(doc="Whether the picture is of settings that have since changed.")
     idle = param.Boolean(doc="Whether the first run has ended with no maps.")
     globe = param.Boolean()

@@ -201,7 +201,7 @@ class State(param.Parameterized):
         with param.discard_events(self):
             self.param.update(result=None, frames=[])
         self.views.clear()
-        self.recorder.history.runs.clear()
+        self.recorder.history.close()
 
     def _follow_settings(self, *events: Any) -> None:
         if any(event.name in ("sky", "data") for event in events):

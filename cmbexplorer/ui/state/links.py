@@ -8,6 +8,7 @@ import param
 
 from cmbexplorer import checks
 from cmbexplorer.ui.state import catalogue, tabs
+from cmbexplorer.ui.state.background import AFTER_THE_MAPS
 from cmbexplorer.ui.state.current import MISSING, State
 from cmbexplorer.ui.state.display import LINKED, Display
 from cmbexplorer.ui.state.settings import DATA, NAMES, TUNING, Settings, checked, untuned
@@ -31,7 +32,7 @@ def keep(state: State, query: dict[str, str], *, name_model: bool) -> None:
     def write(*_: object) -> None:
         location.search = to_query(state, defaults, location.search, name_model=name_model)
 
-    state.settings.param.watch(write, list(NAMES))
+    state.settings.param.watch(lambda *_: state.inbox.post_later(AFTER_THE_MAPS, write), [*NAMES])
     state.display.param.watch(write, list(LINKED))
     state.param.watch(write, list(VIEWS))
 
