@@ -14,7 +14,14 @@ import psutil
 if TYPE_CHECKING:
     from playwright.sync_api import Browser, Playwright
 
-BROWSERS = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
+# The shell has no window of its own to draw, which for each page would take half a second.
+BROWSERS = (
+    "chromium-headless-shell",
+    "chromium",
+    "chromium-browser",
+    "google-chrome",
+    "google-chrome-stable",
+)
 START_WITHIN = 120  # seconds
 SERVE = (sys.executable, "-m", "cmbexplorer", "serve", "--port", "{port}", "--no-browser")
 

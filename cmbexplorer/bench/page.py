@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 LEVEL = 7
 SCREEN: Any = {"width": 1920, "height": 1080}  # on which the explorer's maps exceed 720 × 360
 PATIENCE = 120  # seconds
+STARTS = 3  # of each server, for the median time to its first maps
 
-_PLAIN = "from cmbexplorer.bench.page import serve_plain_page; serve_plain_page({port})"
+_PLAIN = sys.executable, "-c", f"import {__name__} as page; page.serve_plain_page({{port}})"
 _PROBE = """
 const context = CanvasRenderingContext2D.prototype;
 const [webgl, putImageData] = [WebGLRenderingContext.prototype, context.putImageData];
@@ -44,7 +45,7 @@ for (const [owner, name] of [[context, "drawImage"], [webgl, "texImage2D"]]) {
 """
 
 
-def measure(repeats: int = 9, *, baseline: float | None = None) -> dict[str, float]:
+def measure(repeats: int = 21, *, baseline: float | None = None) -> dict[str, float]:
     """Return the medians of the pages' repaints, their ratios, and the times to the first maps.
 
     `baseline` is the seconds of SciPy's solve at level 10, to hold the adaptive model's repaint to.
@@ -56,13 +57,10 @@ def measure(repeats: int = 9, *, baseline: float | None = None) -> dict[str, flo
 
     with sync_playwright() as playwright:
         browser = launch_chromium(playwright)
-        started = time.perf_counter()
+        starts = [_start(browser, SERVE) + _start(browser, _PLAIN) for _ in range(STARTS)]
         with server_process(*SERVE) as url:
-            _open(browser, f"{url}?level={LEVEL}").close()
-            cold = time.perf_counter() - started
             explorer = _open(browser, f"{url}?level={LEVEL}")
-            warm = explorer.evaluate("window.seconds")
-            with server_process(sys.executable, "-c", _PLAIN) as plain_url:
+            with server_process(*_PLAIN) as plain_url:
                 pages = explorer, _open(browser, plain_url), _open(browser, f"{plain_url}?canvas=1")
                 # In turns, so that a busy machine slows both alike. The first turn warms up.
                 turns = [[_release(page, turn) for page in pages] for turn in range(repeats + 1)]
@@ -72,6 +70,7 @@ def measure(repeats: int = 9, *, baseline: float | None = None) -> dict[str, flo
             adaptive = median([_release(cleaning, turn) for turn in range(repeats + 1)][1:])
         browser.close()
     ours, plain, canvas = map(median, zip(*turns[1:], strict=True))
+    cold, warm, plain_cold, plain_warm = map(median, zip(*starts, strict=True))
     figures = {
         "Slider to four maps, the explorer (s)": ours,
         "Slider to four maps, a plain DynamicMap page (s)": plain,
@@ -79,7 +78,9 @@ def measure(repeats: int = 9, *, baseline: float | None = None) -> dict[str, flo
         "Slider to four maps, the plain page with WebGL off (s)": canvas,
         "The explorer's share of that": ours / canvas,
         "First maps, cold: from starting the server (s)": cold,
+        "First maps, cold: their share of the plain page's time": cold / plain_cold,
         "First maps, warm: from opening a second page (s)": warm,
+        "First maps, warm: their share of the plain page's time": warm / plain_warm,
         "Slider to maps, the adaptive model (s)": adaptive,
     }
     return figures | ({"That, over the level-10 baseline": adaptive / baseline} if baseline else {})
@@ -117,6 +118,16 @@ def serve_plain_page(port: int) -> None:
 
     origin = f"127.0.0.1:{port}"
     pn.serve(page, port, "127.0.0.1", websocket_origin=origin, show=False, verbose=False)
+
+
+def _start(browser: "Browser", command: tuple[str, ...]) -> tuple[float, float]:
+    """Return the seconds from starting a server to its first maps, and those of a second page."""
+    started = time.perf_counter()
+    with server_process(*command) as url:
+        with _open(browser, f"{url}?level={LEVEL}"):
+            cold = time.perf_counter() - started
+        with _open(browser, f"{url}?level={LEVEL}") as second:
+            return cold, second.evaluate("window.seconds")
 
 
 def _open(browser: "Browser", url: str) -> "Page":

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 import scipy
 from numpy.polynomial.legendre import legvander
-from scipy.spatial import KDTree
 from scipy.special import roots_legendre
 
 from cmbexplorer import checks
@@ -196,7 +195,8 @@ def _depths(used: np.ndarray) -> np.ndarray:
     places = np.stack([healpix.directions(n, face).transpose(1, 2, 0) for face in range(12)])
     rim = ~used & ~scipy.ndimage.binary_erosion(~used, np.ones((1, 3, 3)))
     half = math.radians(healpix.pixel_arcmin(n) / 120)
-    chords = KDTree(places[rim]).query(places[used], distance_upper_bound=WIDEST_TAPER + half)[0]
+    tree = scipy.spatial.KDTree(places[rim])
+    chords = tree.query(places[used], distance_upper_bound=WIDEST_TAPER + half)[0]
     depths = np.zeros(used.shape)
     depths[used] = np.minimum(chords - half, WIDEST_TAPER)
     return depths

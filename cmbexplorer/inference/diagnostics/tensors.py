@@ -10,8 +10,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
-from scipy.optimize import least_squares
+import scipy  # whose parts are slow to import, and so wait for their first use
 
 from cmbexplorer.blas import one_blas_thread
 from cmbexplorer.inference.diagnostics.apertures import Aperture, outside_cut
@@ -22,6 +21,7 @@ from cmbexplorer.sphere import harmonics, healpix
 
 if TYPE_CHECKING:
     import holoviews as hv
+    from scipy.interpolate import PPoly
 
 STAGE = "Fitting r"
 HIGHEST_ELL = 200
@@ -137,7 +137,7 @@ class _Bands:
     white: np.ndarray  # (2, bands): lensing, and noise
     leak: np.ndarray  # of E, through the pixels and an uneven filter
     tensor: np.ndarray
-    leftovers: PchipInterpolator  # the logarithm of a unit leftover, by its slope
+    leftovers: "PPoly"  # the logarithm of a unit leftover, by its slope
     ceiling: float
     doubts: tuple[float, float] = STATED
 
@@ -173,10 +173,10 @@ class _Bands:
 
         bounds = (low / scale)[loose], (high / scale)[loose]
         first = np.clip((values / scale)[loose], *bounds)
-        found = least_squares(residuals, first, bounds=bounds, ftol=1e-4)
+        found = scipy.optimize.least_squares(residuals, first, bounds=bounds, ftol=1e-4)
         return values, float(np.sum(residuals(found.x) ** 2))
 
-    def profile(self) -> tuple[float, float, PchipInterpolator]:
+    def profile(self) -> tuple[float, float, "PPoly"]:
         """Return the likeliest r, its error, and √Δχ² against r, signed as r less the likeliest."""
         best, least = self.fit()
         points = {best[0]: 0.0}
@@ -189,13 +189,15 @@ class _Bands:
                 step *= np.clip(0.6 / max(distance - gone, 1e-9), 0.5, 2)
                 if distance > 4:
                     break
-        curve = PchipInterpolator(*np.transpose(sorted(points.items())), extrapolate=False)
+        curve = scipy.interpolate.PchipInterpolator(
+            *np.transpose(sorted(points.items())), extrapolate=False
+        )
         grid = np.linspace(curve.x[0], curve.x[-1], 400)
         spread = np.average((grid - best[0]) ** 2, weights=_likelihood(curve, grid))
         return float(best[0]), float(np.sqrt(spread)), curve
 
 
-def _likelihood(curve: PchipInterpolator, grid: np.ndarray) -> np.ndarray:
+def _likelihood(curve: "PPoly", grid: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.exp(-0.5 * curve(grid) ** 2))
 
 
@@ -237,7 +239,7 @@ def _measure(estimate: Estimate, galactic_cut: float, monitor: Monitor) -> tuple
     lensing, tensor = transfer * seen(lcdm(top, "BB") * window, tensors(top, "BB") * window)
     slopes, unit = SLOPE[0] + SLOPE[1] * np.linspace(-4, 4, 9), tensors(PIVOT, "BB")[PIVOT]
     laws = unit * (np.maximum(ell, 2) / PIVOT) ** (slopes[:, None] - 2) * (ell > 1) * window
-    leftovers = PchipInterpolator(slopes, np.log(transfer * seen(*laws)))
+    leftovers = scipy.interpolate.PchipInterpolator(slopes, np.log(transfer * seen(*laws)))
     # A leftover above the noise is no longer faint: the spectra are wrong, and r will show it.
     near = np.argmin(np.abs(means @ ell - PIVOT))
     ceiling = float(stated[near] / np.exp(leftovers(SLOPE[0]))[near])

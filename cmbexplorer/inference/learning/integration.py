@@ -9,6 +9,7 @@ from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
+import scipy
 
 from cmbexplorer import checks
 from cmbexplorer.blas import one_blas_thread
@@ -37,8 +38,6 @@ def design(land: Landscape, peak: Peak) -> tuple[np.ndarray, np.ndarray]:
     Each point is put where the evidence has fallen as far as the Gaussian's would, or at a bound,
     so that a skewed or flat posterior is followed too.
     """
-    from scipy.optimize import brentq  # a slow import, which the app's first maps do not need
-
     count = len(peak.point)
     if not count:
         return peak.point[None], np.ones(1)
@@ -50,7 +49,7 @@ def design(land: Landscape, peak: Peak) -> tuple[np.ndarray, np.ndarray]:
         def height(distance: float) -> float:
             return land.value(land.clip(peak.point + distance * step)) - peak.value + radius**2 / 2
 
-        distance = 3.0 if height(3.0) >= 0 else brentq(height, 0, 3.0, rtol=1e-3)
+        distance = 3.0 if height(3.0) >= 0 else scipy.optimize.brentq(height, 0, 3.0, rtol=1e-3)
         return land.clip(peak.point + distance * step)
 
     points = np.array([peak.point, *map(point_along, [*steps, *-steps])])

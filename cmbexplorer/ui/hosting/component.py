@@ -47,7 +47,9 @@ class Component(JSComponent):
 
     def _process_param_change(self, params: dict[str, Any]) -> dict[str, Any]:
         return {
-            name: _Whole(value) if name in self.param and type(self.param[name]) is Nested else value
+            name: _Whole(value)
+            if name in self.param and type(self.param[name]) is Nested
+            else value
             for name, value in super()._process_param_change(params).items()
         }
 
