@@ -103,7 +103,8 @@ def _check_spectra(problem: Problem) -> None:
             f"different frequencies, and there are {bands}. Add channels, name fewer in "
             "Model(sources=...), or use clean."
         )
-    mixing = problem.mixing
+    if are_distinguishable(mixing := problem.mixing):
+        return
     for count in range(2, len(sources) + 1):
         for columns in combinations(range(len(sources)), count):
             if not are_distinguishable(mixing[:, columns]):

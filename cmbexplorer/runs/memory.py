@@ -2,9 +2,11 @@
 
 import ctypes
 import gc
+import os
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -12,6 +14,7 @@ import psutil
 from cmbexplorer.solvers import superlu
 
 HERE = "this process"
+_process = cache(psutil.Process)  # by number, which a fork changes
 
 
 @dataclass(frozen=True)
@@ -24,13 +27,13 @@ class MemorySample:
 
 def resident() -> int:
     """Return the resident bytes of this process."""
-    return psutil.Process().memory_info().rss
+    return _process(os.getpid()).memory_info().rss
 
 
 def footprint() -> int:
     """Return the resident bytes of this process, and of the processes that factorise for it."""
     size = resident()
-    for child in psutil.Process().children():
+    for child in _process(os.getpid()).children():
         with suppress(psutil.Error):  # it has just ended
             if superlu.__file__ in child.cmdline():
                 size += child.memory_info().rss
@@ -42,6 +45,7 @@ def machine_limit() -> int:
     return min([psutil.virtual_memory().total, *cgroup_limits()])
 
 
+@cache
 def cgroup_limits(
     membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
 ) -> list[int]:

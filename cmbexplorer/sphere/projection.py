@@ -102,6 +102,13 @@ def pixel_index(window: Window, n: int) -> np.ndarray:
     return _index(window, n)
 
 
+def prepare(window: Window, n: int) -> None:
+    """Work out and keep the indices that pictures of maps of nside `n` need."""
+    pixel_index(window, n)
+    if is_averaged(window, side := side_shown(window, n)):
+        _quarters(window, side)
+
+
 def project(faces: np.ndarray, window: Window) -> np.ndarray:
     """Return (12, n, n) faces as a float32 picture, NaN off the sky.
 

@@ -81,8 +81,8 @@ class Leftover:
         fewer = tuple(index[::step] for index in pixels), mixing, variances[:, ::step]
         self._thinned = partial(Leftover, field, rows, *fewer)
         squares = np.mean(self._data**2, axis=1)
-        variances = variances + slack**2 * (squares + np.median(squares, axis=1, keepdims=True))
-        sigma = np.sqrt(np.median(variances, axis=1))
+        variances = variances + slack**2 * (squares + np.median(squares[:, ::step], 1)[:, None])
+        sigma = np.sqrt(np.median(variances[:, ::step], axis=1))
         whitened = mixing / sigma[:, None]
         basis = np.linalg.qr(whitened / np.linalg.norm(whitened, axis=0), "complete")[0].T / sigma
         self._fitted, self._sums = np.split(basis, [mixing.shape[1]])

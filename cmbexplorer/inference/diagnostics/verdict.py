@@ -137,7 +137,7 @@ def _judge_paper(problem: Problem, faces: np.ndarray, rtol: float | None) -> Ver
     quick = field.weights is None  # any other solve takes far longer than a closer look
     for count in (FIRST_LOOK, CLOSER_LOOK) if quick else (CLOSER_LOOK,):
         pixels = _sample(2**field.level, field.used, count)
-        chi_square, freedom = _sums(problem, faces, pixels)
+        chi_square, freedom, signal = _sums(problem, faces, pixels)
         if chi_square <= SUSPECT * freedom:
             break
     if not freedom or not (reduced := chi_square / freedom) > _limit(freedom):
@@ -147,7 +147,7 @@ def _judge_paper(problem: Problem, faces: np.ndarray, rtol: float | None) -> Ver
         return Verdict(
             chi_square, freedom, _sentence(problem, shown, _cause(problem, left, pixels))
         )
-    if rtol is None or chi_square < (10 * rtol) ** 2 * _signal(field, pixels):  # the solver's doing
+    if rtol is None or chi_square < (10 * rtol) ** 2 * signal:  # the solver's doing
         return Verdict(chi_square, freedom)
     cause = "The spectra fit, but the prior smooths away real structure. Lower φ, or learn it."
     if reduced > PRIOR_LIMIT:
@@ -155,8 +155,8 @@ def _judge_paper(problem: Problem, faces: np.ndarray, rtol: float | None) -> Ver
     return Verdict(chi_square, freedom, notes=(f"χ² is somewhat high. {cause}",))
 
 
-def _sums(problem: Problem, faces: np.ndarray, pixels: Pixels) -> tuple[float, float]:
-    """Return χ² over some pixels, and what the model expects of it.
+def _sums(problem: Problem, faces: np.ndarray, pixels: Pixels) -> tuple[float, float, float]:
+    """Return χ² over some pixels, what the model expects of it, and the χ² of the data themselves.
 
     Only pixels with more channels than sources count. Each source takes one degree of freedom
     under a weak prior, and less under a strong one.
@@ -176,15 +176,12 @@ def _sums(problem: Problem, faces: np.ndarray, pixels: Pixels) -> tuple[float, f
     taken = np.interp((u * s).T ** 2 @ weights, *_freedom_taken(min(2**field.level, 64)))
     freedom = ((weights > 0).sum(axis=0) - taken.sum(axis=0)) * counted
     if not freedom.any():
-        return 0.0, 0.0
-    return float(field.precision @ squares.sum(axis=(1, 2))), float(freedom.mean()) * data[0].size
-
-
-def _signal(field: Observation, pixels: Pixels) -> float:
-    """Return the χ² of the data themselves."""
-    squares = (gather(field.faces, pixels) ** 2).reshape(len(field.faces), -1, len(pixels[0]))
-    weights = 1.0 if field.weights is None else gather(field.weights, pixels)[:, None]
-    return float(field.precision @ (squares * weights).sum(axis=(1, 2)))
+        return 0.0, 0.0, 0.0
+    chi_square, signal = (
+        float(field.precision @ each.sum(axis=(1, 2)))
+        for each in (squares, data**2 * weights[:, None])
+    )
+    return chi_square, float(freedom.mean()) * data[0].size, signal
 
 
 @lru_cache

@@ -8,6 +8,7 @@ import numpy as np
 
 from cmbexplorer.sphere import healpix, projection
 from cmbexplorer.sphere.projection import Window
+from cmbexplorer.threads import parallel_map
 from cmbexplorer.ui.maps import colours, directions
 from cmbexplorer.ui.maps.colours import Scale
 from cmbexplorer.ui.maps.sheet import Sheet
@@ -49,8 +50,9 @@ def paint(
             drawn["sticks"] = directions.sticks(q, u, window, stick_spacing).tobytes()
         return drawn
 
-    maps, scales = [], {}
-    for sheet in sheets:
+    scales: Scales = {}
+
+    def labelled(sheet: Sheet) -> dict[str, Any]:
         key = sheet.key, stretch if sheet.stretched else "linear"
         scale = scales[key] = (locked or {}).get(key) or _fit(sheet, key[1])
         typed = (limits or {}).get(sheet.key, (None, None))
@@ -58,22 +60,24 @@ def paint(
         factor, unit = _unit(sheet, max(-scale.low, scale.high))
         drawn = image(sheet, scale)
         is_off_bar = scale.marks_negative and scale.low >= 0
-        maps.append(
-            {
-                "name": sheet.name,
-                "key": sheet.key,
-                "title": sheet.title,
-                "remark": _remark(sheet),
-                "unit": unit,
-                "factor": factor,
-                "ticks": [[at, _figure(value * factor, 4)] for at, value in scale.ticks()],
-                "typed": [end is not None for end in typed],
-                "negative": is_off_bar and colours.NEGATIVE in drawn["shades"],
-                "palette": colours.palette_bytes(sheet.palette, scale),
-                "other": sheet.other and image(sheet.other, scale),
-                **drawn,
-            }
-        )
+        return {
+            "name": sheet.name,
+            "key": sheet.key,
+            "title": sheet.title,
+            "remark": _remark(sheet),
+            "unit": unit,
+            "factor": factor,
+            "ticks": [[at, _figure(value * factor, 4)] for at, value in scale.ticks()],
+            "typed": [end is not None for end in typed],
+            "negative": is_off_bar and colours.NEGATIVE in drawn["shades"],
+            "palette": colours.palette_bytes(sheet.palette, scale),
+            "other": sheet.other and image(sheet.other, scale),
+            **drawn,
+        }
+
+    for side in {sheet.side for sheet in sheets}:  # once, or else each thread would
+        projection.prepare(window, side)
+    maps = parallel_map(labelled, sheets)
     labels = _graticule_labels(window) if graticule else []
     return {"window": asdict(window), "maps": maps, "labels": labels}, scales
 

@@ -38,6 +38,22 @@ def test_rows_and_maps_are_bounded_and_a_pinned_run_outlasts_both(monkeypatch):
         history.subtract(runs.runs[71], runs.runs[69], "cmb")
 
 
+def test_many_histories_share_one_budget_and_each_keeps_its_last_two_runs(monkeypatch):
+    result, histories = cx.separate(cx.simulate(level=1)), [History() for _ in range(8)]
+    monkeypatch.setattr(History, "_all", weakref.WeakValueDictionary())
+    monkeypatch.setattr(history, "ALL_MAP_BYTES", 4 * result.faces.nbytes / 2)
+    for runs in 5 * histories:
+        record(runs, result)
+    kept = [[run.number for run in runs.runs.values() if run.maps] for runs in histories]
+    assert kept == 8 * [[4, 5]]
+
+    for runs in histories[1:]:
+        runs.close()
+    for _ in range(5):
+        record(histories[0], result)
+    assert [run.number for run in histories[0].runs.values() if run.maps] == [7, 8, 9, 10]
+
+
 def test_pins_are_limited_to_what_leaves_room_for_new_maps():
     result, runs = cx.separate(cx.simulate(level=0)), History()
     for _ in range(history.MAX_PINS):
