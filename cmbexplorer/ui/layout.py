@@ -89,17 +89,10 @@ def _place(state: State, name: str) -> Viewable:
         title = getattr(state, name)
         if title and title not in shown:
             view = pn.panel(tabs.view_of(state, title))
-            shown[title] = style.dress(style.box("view", view))
+            shown[title] = style.dress(style.box("view", view, tags=["apart"]))
         for each, holder in shown.items():
             holder.visible = each == title
-        # Bokeh lays out hidden figures too, and slowly, so a view that has any leaves the page.
-        # In a notebook that loses clicks, which travel in one message with the figures' news.
-        kept = [
-            each
-            for each in shown.values()
-            if each.visible or not state.inbox.document or not each.select(pn.pane.Bokeh)
-        ]
-        box.param.update(objects=kept, visible=bool(title))
+        box.param.update(objects=[*shown.values()], visible=bool(title))
 
     state.param.watch(show, name)
     show()

@@ -7,7 +7,6 @@ from concurrent.futures import Future
 from functools import partial
 from urllib.parse import urlencode, urlsplit
 
-import panel as pn
 import pytest
 from panel.io.state import set_curdoc
 from playwright.sync_api import expect, sync_playwright
@@ -16,6 +15,7 @@ from cmbexplorer.bench.browser import launch_chromium
 from cmbexplorer.runs import service
 from cmbexplorer.runs.options import Options
 from cmbexplorer.ui.explorer import Explorer
+from cmbexplorer.ui.hosting.connection import at_once
 from cmbexplorer.ui.hosting.server import make_server
 from cmbexplorer.ui.state.current import State
 from tests.ui.support import PATIENCE, Browsed
@@ -153,7 +153,7 @@ class App(Browsed):
 
         def run():
             try:
-                with set_curdoc(document), pn.io.hold(document):
+                with set_curdoc(document), at_once(document):
                     answer.set_result(function())
             except Exception as error:
                 answer.set_exception(error)

@@ -1,4 +1,4 @@
-// Three ways around BokehJS's habits. Each does nothing in a version that lacks what it reaches for.
+// Four ways around BokehJS's habits. Each does nothing in a version that lacks what it reaches for.
 
 // A model that the server adds to an open page counts as the browser's own, so its first event would
 // carry all of it back, where it overwrites newer values or is refused. Once serves a whole page.
@@ -39,4 +39,42 @@ function skipStyleLookups({ model }) {
     };
   }
   shared.plainDocuments.add(model.document);
+}
+
+// Any change to a part makes Bokeh restyle, measure and paint the whole page, hidden figures too.
+// CSS lays out our frame, so a box tagged "apart" sees to itself: once for many changes, and if shown.
+function layOutViewsApart() {
+  const { LayoutDOMView } = window.Bokeh?.require?.("models/layouts/layout_dom") ?? {};
+  const shared = LayoutDOMView?.prototype;
+  const children = shared && Object.getOwnPropertyDescriptor(shared, "layoutable_views")?.get;
+  if (!children || !shared._compute_layout || shared.laysOutViewsApart) return;
+  shared.laysOutViewsApart = true;
+  const isApart = (view) => view.model.tags.includes("apart");
+  Object.defineProperty(shared, "layoutable_views", {
+    get() {
+      return children.call(this).filter((child) => !isApart(child));
+    },
+  });
+
+  function layOut(view) {
+    view.isAwaitingLayout = false;
+    if (!view.model.visible || !view.el.isConnected) return;
+    if (!view.isStyled) view.update_layout();
+    view.isStyled = true;
+    delete view.layout; // by which its parent would reach its figures
+    view.measure_layout();
+    view.update_bbox();
+    view._compute_layout();
+    view.after_layout();
+  }
+
+  for (const name of ["compute_layout", "invalidate_layout", "_after_render"]) {
+    const usual = shared[name];
+    shared[name] = function () {
+      if (!isApart(this)) return usual.call(this);
+      this.isStyled &&= name === "compute_layout";
+      if (!this.isAwaitingLayout) requestAnimationFrame(() => layOut(this));
+      this.isAwaitingLayout = true;
+    };
+  }
 }

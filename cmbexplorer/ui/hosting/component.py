@@ -1,6 +1,5 @@
 """The base of the page's own components, and the lock on all that a browser asks for."""
 
-from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import panel as pn
@@ -11,6 +10,8 @@ from panel.custom import JSComponent
 from panel.io.state import set_curdoc
 from panel.reactive import Reactive, Syncable
 from param.parameterized import no_instance_params
+
+from cmbexplorer.ui.hosting.connection import at_once
 
 # Panel puts off a click that follows a change, and a change that cannot wait, to these coroutines.
 # It runs them without the document's lock, unless they bear the mark that its `with_lock` gives.
@@ -75,8 +76,8 @@ class Component(JSComponent):
         }
 
     def _handle_msg(self, data: Any) -> None:
-        is_served = pn.state.curdoc and pn.state.curdoc.session_context
-        with pn.io.hold() if is_served else nullcontext():
+        document = pn.state.curdoc
+        with at_once(document if document and document.session_context else None):
             self.receive(data)
 
 

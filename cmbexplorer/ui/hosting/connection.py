@@ -7,15 +7,15 @@ are written at once, as Panel's are whenever the socket is free, neither queue i
 
 import asyncio
 import logging
-from collections.abc import Awaitable
-from contextlib import suppress
+from collections.abc import Awaitable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
 from bokeh.core.templates import FILE
 from bokeh.document import Document
 from bokeh.protocol.message import Message
-from panel.io.document import dispatch_tornado
+from panel.io.document import dispatch_tornado, hold
 from panel.io.resources import BASE_TEMPLATE
 from tornado.websocket import WebSocketClosedError, WebSocketHandler
 
@@ -30,6 +30,27 @@ def fit_to_phones(document: Document) -> None:
     """Give a page the viewport tag, unless it has a template of its own."""
     if document.template is FILE:
         document.template = _TEMPLATE
+
+
+@contextmanager
+def at_once(document: Document | None) -> Iterator[None]:
+    """Send a block's changes in one message; in a notebook, with the next that is pushed.
+
+    Bokeh searches the whole page after each change that adds a model to a figure, and here only
+    once. Its own `freeze` would search for nothing, and leave a new pane to ask the web for styles.
+    """
+    if document is None or "invalidate" in vars(document.models):
+        yield
+        return
+    models, asked = document.models, list[None]()
+    with hold(document) if document.session_context else nullcontext():
+        vars(models)["invalidate"] = partial(asked.append, None)
+        try:
+            yield
+        finally:
+            del vars(models)["invalidate"]
+            if asked:
+                models.recompute()
 
 
 def keep_in_order(document: Document) -> None:

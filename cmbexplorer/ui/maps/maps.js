@@ -53,6 +53,7 @@ export function render({ model, el, view: own }) {
   skipStyleLookups(own);
   knowTheServersModels(own);
   stopEchoes(own);
+  layOutViewsApart();
   const grid = make("div", { className: "grid" });
   const waiting = make("p", { className: "waiting" });
   const tip = make("div", { className: "tip" });

@@ -18,7 +18,7 @@ from panel.io.state import set_curdoc
 from cmbexplorer.progress import Monitor
 from cmbexplorer.runs.job import Job
 from cmbexplorer.runs.service import Page
-from cmbexplorer.ui.hosting.connection import keep_in_order
+from cmbexplorer.ui.hosting.connection import at_once, keep_in_order
 
 AFTER_THE_MAPS = 0.15  # seconds that lesser work on a new result waits, not to hold up its maps
 
@@ -105,7 +105,7 @@ class Inbox:
             self.document.add_next_tick_callback(partial(self._deliver_to, self.document))
 
     def _deliver_to(self, document: Document) -> None:
-        with set_curdoc(document), pn.io.hold(document):
+        with set_curdoc(document), at_once(document):
             self.deliver()
 
 

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from cmbexplorer.plots.colours import colour
 from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.solvers.registry import SOLVERS
+from cmbexplorer.ui.hosting.connection import at_once
 from cmbexplorer.ui.widgets.panes import at_least
 
 SOURCE_COLOURS = {name: colour(index) for index, name in enumerate(SOURCES)}
@@ -169,8 +170,13 @@ class Chart:
     ) -> None:
         """Show these series alone. A new axis must be logarithmic if the old one was."""
         self.series, self.x, self.y = list(series), x or self.x, y or self.y
-        if title is not None:
-            self.figure.title.text = title
+        with at_once(self.figure.document):
+            if title is not None:
+                self.figure.title.text = title
+            self._show_series()
+        pn.io.push_notebook(self.pane)
+
+    def _show_series(self) -> None:
         spare = {style: iter(list(pool)) for style, pool in self._pool.items()}
         entries: dict[str, list[Any]] = {}
         tables = [self._table(one) for one in self.series]
@@ -197,7 +203,6 @@ class Chart:
         heights = [table[name] for table in tables for name in ("low", "high")]
         _fit(self.y, plot.y_range, plot.yaxis[0], plot.ygrid[0], heights)
         plot.visible = any(np.isfinite(table["x"] + table["y"]).any() for table in tables)
-        pn.io.push_notebook(self.pane)
 
     def _table(self, series: Series) -> dict[str, Any]:
         y = self.y.place(series.y)
