@@ -2,9 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
 INSTALL := $(PIP) --constraint constraints.txt --editable
-# BLAS's idle threads would spin on the core that the other process of the tests needs.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
-PARALLEL := --numprocesses=2 --dist=loadfile --no-loadscope-reorder
+PYTEST := $(BIN)/python -m pytest
+PARALLEL := --numprocesses=2 --dist=loadgroup --no-loadscope-reorder
 OLD_TORNADO := .venv/tornado-6.4
 
 .PHONY: run setup test test-quick lint kernels chromium check-wheel check-minimums clean

@@ -1,16 +1,27 @@
 import asyncio
 import gc
+import os
+import sys
 import threading
+from functools import lru_cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+
+# Before NumPy loads: BLAS's idle threads would spin on the core that the other process needs.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import settings
 
 from cmbexplorer.files.fetching import REMOTES
+from cmbexplorer.sky import galaxy
+from tests.support import SLOW_IMPORT
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+sys.modules[SLOW_IMPORT] = None
+galaxy._base_sky = lru_cache(32)(galaxy._base_sky.__wrapped__)  # each seed takes a quarter second
 
 DATA = Path(__file__).resolve().parents[2] / "shared"
 # These go first, so that the short files fill in behind them and both processes end together.
@@ -22,7 +33,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "browser" in item.fixturenames:
             item.add_marker("browser")
-    items.sort(key=lambda item: not item.nodeid.startswith(LONG_FILES))
+        # A file's tests share its fixtures, and so one process. So do all that share the page.
+        item.add_marker(pytest.mark.xdist_group("app" if shares_page(item) else item.path.stem))
+    items.sort(key=lambda item: (not shares_page(item), not item.nodeid.startswith(LONG_FILES)))
+
+
+def shares_page(item):
+    return "app" in item.fixturenames
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -9,6 +9,8 @@ import pytest
 from jupyter_client import KernelManager
 from nbclient import NotebookClient
 
+from tests.support import WITHOUT_SLOW_IMPORT
+
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
 SAYS = {
     "1-quick-start": r"rms error is [12]\.\d µK.*kappa_d=1\.7",
@@ -40,7 +42,7 @@ def test_notebook(path, request, kernel):
         request.getfixturevalue("mirror")
     names = ("CMBEXPLORER_FETCH_URL", "CMBEXPLORER_CACHE", "no_proxy")
     settings = {name: os.environ[name] for name in names if name in os.environ}
-    afresh = f"import os\nos.environ.update({settings!r})\n%reset -f"
+    afresh = f"{WITHOUT_SLOW_IMPORT}\nimport os\nos.environ.update({settings!r})\n%reset -f"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(afresh))
 
     client = NotebookClient(notebook, km=kernel)

@@ -182,7 +182,7 @@ def test_closing_a_page_frees_its_arrays_without_the_collector(host):
     # Compiling leaves cycles of its own, so the kernels are made first.
     small = cx.simulate(5, sky="white", hits="scan")
     cx.separate(small.masked(10))
-    cx.separate(small, solver="cg")
+    cx.separate(cx.simulate(1, hits="scan"), solver="cg", rtol=0.1)
     gc.disable()
     try:
         page, obs = host.open_page(), cx.simulate(5, sky="white", hits="scan")

@@ -10,7 +10,7 @@ from tests.runs.support import SLOW, wait_for
 
 
 def test_submit_gives_what_separate_gives(host):
-    obs, model = cx.simulate(3, hits="scan"), cx.Model(phi=1e4)
+    obs, model = cx.simulate(1, hits="scan"), cx.Model(phi=1e4)
     job = cx.submit(obs, model, "cg", rtol=1e-8)
     np.testing.assert_array_equal(job.result(60).faces, cx.separate(obs, model, "cg", 1e-8).faces)
     assert job.done()

@@ -48,7 +48,8 @@ def test_a_zero_sky_is_solved_by_the_first_guess(sky, solver):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("pattern", ["constant", "one map"])
-def test_a_noiseless_sky_of_rank_one(sky, solver, pattern):
+def test_a_noiseless_sky_of_rank_one(solver, pattern):
+    sky = cx.simulate(3, SMOOTH)
     shape = np.ones(sky.maps.shape[1]) if pattern == "constant" else sky.truth["cmb"]
     spectrum = SMOOTH.mixing_matrix(sky.frequencies) @ [1.0, 0.5, 2.0, 0.1]
     obs = with_maps(sky, np.outer(spectrum, shape))
@@ -125,7 +126,8 @@ def test_an_error_in_the_callback_stops_the_solve(sky, solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_watching_changes_nothing(sky, solver):
+def test_watching_changes_nothing(solver):
+    sky = cx.simulate(3, SMOOTH)
     method, events = separation.plan(sky, SMOOTH, solver), []
     watched = separation.run(sky, SMOOTH, method, Monitor(events.append), driver.solve_in_lockstep)
     plain = separation.run(sky, SMOOTH, method)

@@ -298,8 +298,9 @@ def test_the_keyboard_moves_a_slider_and_finds_the_help(app):
         expect(sentence).to_be_visible(visible=is_shown)
 
 
-def test_axe_finds_nothing_serious(open_app):
-    app = open_app(sky="realistic", level=3, theme="dark")
+def test_axe_finds_nothing_serious(app):
+    app.call(lambda: app.state.display.param.update(theme="dark"))
+    app.set(sky="realistic", level=2)
     app.press("Why?")
     app.press("Mask and model")
     assert app.audit() == {}
@@ -313,6 +314,8 @@ def test_axe_finds_nothing_serious(open_app):
         assert app.audit(view) == {}, title
         app.press(title)
         expect(app.page.locator(view)).to_have_count(0)
+    app.press("Why?")
+    app.press("Mask and model")
 
 
 def test_local_workers_show_their_load_and_memory(app):

@@ -58,6 +58,10 @@ function layOutViewsApart() {
 
   function layOut(view) {
     view.isAwaitingLayout = false;
+    for (const { el } of view.child_views) {
+      if (!view.model.visible) el.remove(); // or every search of the page would go through it
+      else if (!el.parentNode) view.shadow_el.append(el);
+    }
     if (!view.model.visible || !view.el.isConnected) return;
     if (!view.isStyled) view.update_layout();
     view.isStyled = true;

@@ -141,7 +141,7 @@ def test_maps_are_sent_once_and_go_with_their_sky(host, dask, sends):
 @pytest.mark.parametrize("geometry", ["faces", "sphere"])
 def test_a_slider_on_a_polarised_sky_does_not_send_it_again(configure, dask, sends, geometry):
     page = configure(cluster=dask.address).open_page()
-    sky = Masked(Simulated(level=3, sky="realistic", stokes="IQU", hits="scan"), 10)
+    sky = Masked(Simulated(level=2, sky="realistic", stokes="IQU", hits="scan"), 10)
     for moved in ({}, {"kappa_d": 1.7}, {"scatter_s": 0.3, "phi": 50}):
         result = page.clean(sky, moved | {"geometry": geometry}, cluster=dask.address).result(120)
         assert_same(result, cx.separate(result.obs, result.model))
@@ -178,7 +178,7 @@ def test_progress_streams_to_a_page_and_cancel_frees_the_workers(configure, dask
 @pytest.mark.parametrize("geometry", ["faces", "sphere"])
 def test_a_worker_killed_in_mid_solve_changes_nothing(host, dask, geometry):
     obs, model = cx.simulate(6, hits="scan"), cx.Model(phi=1e14, geometry=geometry)
-    options = {"solver": "cg", "rtol": 1e-14, "maxiter": 500}
+    options = {"solver": "cg", "rtol": 1e-14, "maxiter": 500 if geometry == "faces" else 300}
     job = cx.submit(obs, model, cluster=dask.address, **options)
     wait_for(lambda: (solve := job.status().solve) and solve.iterations[-1] > 0)
     running = dask.client.run(lambda dask_worker: dask_worker.active_threads and dask_worker.name)

@@ -139,7 +139,8 @@ def test_paused_workers_are_passed_over_or_waited_for(host, start, obs, geometry
     assert_same(job.result(120), expected)
 
 
-def test_tasks_behind_a_worker_that_pauses_in_mid_solve_move_on(start, obs, monkeypatch):
+def test_tasks_behind_a_worker_that_pauses_in_mid_solve_move_on(start, monkeypatch):
+    obs = cx.simulate(3)
     with dask.config.set({"distributed.scheduler.work-stealing": False}):
         client, cg, opened = start(2), registry.SOLVERS["cg"], threading.Event()
     expected = cx.separate(obs, solver="cg")

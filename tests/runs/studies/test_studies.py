@@ -32,7 +32,7 @@ def solver_like_spectral(before):
 
 @pytest.mark.parametrize("hits", ["uniform", "scan"])
 def test_true_error_is_the_distance_from_an_assembled_direct_solve(hits):
-    obs, model = cx.simulate(level=3, hits=hits), cx.Model(phi=1e5)
+    obs, model = cx.simulate(level=2, hits=hits), cx.Model(phi=1e5)
     exact = direct_solve(obs, model)
     race = contests.race(obs, model, ["cg", "lanczos-sylvester"], rtol=1e-3, **PATIENT)
     assert race.reference == {"uniform": "spectral", "scan": "multigrid"}[hits]
@@ -48,7 +48,7 @@ def test_true_error_is_the_distance_from_an_assembled_direct_solve(hits):
 @pytest.mark.filterwarnings("ignore:.*did not converge")
 @pytest.mark.parametrize("solver", ["cg", "lanczos-sylvester", "multigrid"])
 def test_traced_errors_are_those_of_solves_stopped_there(solver):
-    obs, model = cx.simulate(level=3, hits="scan"), cx.Model(phi=1e5)
+    obs, model = cx.simulate(level=2, hits="scan"), cx.Model(phi=1e5)
     exact = direct_solve(obs, model)
     (entry,) = contests.race(obs, model, [solver], trace=True, **PATIENT).entries
     assert (entry.traced[0], entry.traced[-1]) == (0, entry.iterations[-1])

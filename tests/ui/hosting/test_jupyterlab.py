@@ -12,10 +12,11 @@ from playwright.sync_api import expect
 
 from cmbexplorer.bench.browser import server_process
 from cmbexplorer.ui.state.tabs import TABS
+from tests.support import WITHOUT_SLOW_IMPORT
 from tests.ui.support import ENDLESS, Browsed
 
 CELLS = [
-    "import cmbexplorer as cx\nexplorer = cx.Explorer(level=3)\nexplorer",
+    f"{WITHOUT_SLOW_IMPORT}\nimport cmbexplorer as cx\nexplorer = cx.Explorer(level=2)\nexplorer",
     'print("Python sees", explorer.result.solver, explorer.result.model.phi)',
     f"explorer.settings.update(**{ENDLESS})",
     'cx.separate(cx.simulate(2)).plot("cmb")',
@@ -37,7 +38,9 @@ def notebook_url(tmp_path):
     token = secrets.token_hex()
     options = ["--no-browser", "--allow-root", "--ip=127.0.0.1", "--port={port}", *OFFLINE]
     options += [f"--IdentityProvider.token={token}", f"--ServerApp.root_dir={tmp_path}"]
-    with server_process(sys.executable, "-m", "jupyterlab", *options, env=environment) as address:
+    environment["CMBEXPLORER_THREADS"] = "1"  # the endless solve leaves the browser a core
+    lab = f"{WITHOUT_SLOW_IMPORT}; from jupyterlab.labapp import main; main()"
+    with server_process(sys.executable, "-c", lab, *options, env=environment) as address:
         yield f"{address}/doc/tree/test.ipynb?token={token}"
 
 

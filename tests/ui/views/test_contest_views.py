@@ -15,7 +15,7 @@ from tests.ui.views.support import change, curve, hold, opened
 def test_a_race_waits_for_the_maps_and_goes_out_of_date(state, monkeypatch):
     release, plan = threading.Event(), separation.plan
     monkeypatch.setattr(separation, "plan", lambda *given: release.wait(60) and plan(*given))
-    state.settings.hits = "scan"
+    state.settings.update(hits="scan", level=1)
     state.start()
     view = tabs.show(state, "Race")
     view.param.update(solvers=["cg", "spectral"], time_limit=120)

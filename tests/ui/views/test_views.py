@@ -11,6 +11,7 @@ from cmbexplorer.runs.recipes import Given
 from cmbexplorer.runs.studies import inspection
 from cmbexplorer.sky.spectra import SOURCES
 from cmbexplorer.ui.state import tabs
+from cmbexplorer.ui.state.current import State
 from cmbexplorer.ui.views.methods import METHODS
 from cmbexplorer.ui.widgets.quantities import with_error
 from tests.ui.views.support import change, curve, hold, opened, real_sky
@@ -67,6 +68,15 @@ def test_unconverged_maps_are_called_so(state):
     assert "unconverged" in tabs.show(state, "History").table.html
 
 
+@pytest.fixture(scope="module")
+def lasting_state():
+    """A page whose views are built once, and go from each of the settings to the next."""
+    state = State()
+    tabs.view_of(state, "Learn").free = ["phi"]
+    yield state
+    state.close()
+
+
 @pytest.mark.filterwarnings("ignore:.*wholly masked")
 @pytest.mark.parametrize(
     "settings",
@@ -81,11 +91,11 @@ def test_unconverged_maps_are_called_so(state):
     ],
     ids=str,
 )
-def test_every_view_draws_or_says_why_not(state, settings, caplog):
-    tabs.view_of(state, "Learn").free = ["phi"]
+def test_every_view_draws_or_says_why_not(lasting_state, settings, caplog):
+    state = lasting_state
+    state.settings.reset(**{"level": 3} | settings)
     state.start()
     state.wait()
-    change(state, **settings)
     assert not state.stale
     for title in TITLES:
         view = tabs.show(state, title)
@@ -93,6 +103,7 @@ def test_every_view_draws_or_says_why_not(state, settings, caplog):
         state.wait()
         if title in FOLLOWERS:
             assert view.activity.current or view.activity.message.endswith(".")
+    state.tab = ""
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
@@ -106,6 +117,7 @@ def test_every_choice_that_a_view_offers_can_be_drawn(state, caplog):
                 state.wait()
                 if title in FOLLOWERS:
                     assert view.activity.current or view.activity.message.endswith(".")
+    state.tab = ""
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
