@@ -6,20 +6,22 @@ PYTEST := $(BIN)/python -m pytest
 PARALLEL := --numprocesses=2 --dist=loadgroup --no-loadscope-reorder
 OLD_TORNADO := .venv/tornado-6.4
 
-.PHONY: run setup test test-quick lint kernels chromium check-wheel check-minimums clean
+.PHONY: run setup test test-quick test-origins lint kernels chromium check-wheel check-minimums clean
 
 run: .venv/.base  ## install, and open the app
 	$(BIN)/cmbexplorer $(ARGS)
 
 setup: .venv/.extras  ## install, with every extra
 
-test: setup $(OLD_TORNADO)  ## lint, types and every test
-	$(MAKE) --jobs=2 --no-print-directory kernels lint chromium
-	PYTHONPATH=$(OLD_TORNADO) $(PYTEST) --quiet -m origins tests/ui/hosting
+test: setup  ## lint, types and every test
+	$(MAKE) --jobs=2 --no-print-directory kernels lint chromium test-origins
 	$(PYTEST) $(PARALLEL) $(ARGS)
 
-test-quick: kernels  ## the tests that start no browser, notebook or other slow process
+test-quick: kernels  ## the tests that need no browser, and are not marked slow
 	$(PYTEST) $(PARALLEL) -m "not browser and not slow" $(ARGS)
+
+test-origins: setup $(OLD_TORNADO)  ## which pages the server accepts, on the oldest Tornado
+	PYTHONPATH=$(OLD_TORNADO) $(PYTEST) --quiet -m origins tests/ui/hosting/test_origins.py
 
 lint: setup
 	$(BIN)/ruff check .

@@ -15,6 +15,7 @@ def by_name(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=by_name)
+@pytest.mark.slow
 def test_examples_run(page, real_sky_file, tmp_path, monkeypatch):
     """Each page is one program, in a folder where `sky.toml` is the real sky."""
     for file in real_sky_file.parent.glob("*.fits"):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from cmbexplorer.solvers import superlu
+from cmbexplorer.solvers import sparse_dense
 
 HERE = "this process"
 _process = cache(psutil.Process)  # by number, which a fork changes
@@ -33,10 +33,9 @@ def resident() -> int:
 def footprint() -> int:
     """Return the resident bytes of this process, and of the processes that factorise for it."""
     size = resident()
-    for child in _process(os.getpid()).children():
+    for child in sparse_dense.children.copy():
         with suppress(psutil.Error):  # it has just ended
-            if superlu.__file__ in child.cmdline():
-                size += child.memory_info().rss
+            size += psutil.Process(child).memory_info().rss
     return size
 
 

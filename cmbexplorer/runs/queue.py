@@ -182,7 +182,7 @@ class Queue:
                 return False
             if tidy := self._tidy_at is not None and time.monotonic() >= self._tidy_at:
                 self._tidy_at = None
-        sample = memory.MemorySample(memory.HERE, memory.footprint() if jobs else 0)
+        sample = memory.MemorySample(memory.HERE, memory.footprint())
         for job in jobs:
             job.record(sample)
             job.announce()

@@ -32,6 +32,8 @@ MAX_PIXELS = 4**9  # in one system: level 9 on faces, and level 7 on the sphere,
 IN_PROCESS_PIXELS = 4**7  # each factorisation takes a fraction of a second
 TRUSTED_ERROR = 1e-10  # a solve this good counts as exact
 
+children: set[int] = set()  # the numbers of the processes that are factorising
+
 
 def _steps(system: System, out: np.ndarray, rtol: float, check: Check) -> Steps:
     basis = system.basis  # line 3
@@ -59,10 +61,12 @@ def _in_own_process(problem: tuple, check: Check) -> tuple[np.ndarray, np.ndarra
         question.seek(0)
         command = [sys.executable, "-P", superlu.__file__]
         with subprocess.Popen(command, stdin=question, stdout=answer, stderr=complaint) as child:
+            children.add(child.pid)
             try:
                 while not _has_ended(child):
                     check()
             finally:
+                children.discard(child.pid)
                 child.kill()
         if child.returncode:
             complaint.seek(0)

@@ -28,6 +28,7 @@ def test_the_command_reports_every_solver_beside_the_references(tmp_path, capsys
     assert [verdict["met"] for verdict in report["targets"]] == [True]
 
 
+@pytest.mark.slow
 def test_a_group_can_be_chosen_and_each_real_case_has_its_floor(tmp_path, monkeypatch):
     monkeypatch.setattr(suite, "_in_fresh_process", lambda function, *args: function(*args))
     monkeypatch.setattr(suite, "has_dask", lambda: False)
@@ -45,6 +46,7 @@ def test_a_group_can_be_chosen_and_each_real_case_has_its_floor(tmp_path, monkey
     assert [row["used"] for row in rows if row["solves"]] == ["std of clean", "std"]
 
 
+@pytest.mark.slow
 def test_the_smaller_groups_measure_real_work(monkeypatch):
     monkeypatch.setattr(probes, "MOMENTS", [0])
     (loaded,) = probes.loading(2)

@@ -89,11 +89,11 @@ def test_clean_writes_what_python_gives(real_sky_file, capsys):
 @pytest.mark.parametrize(("command", "stokes"), [("clean", "IQU"), ("separate", "QU")])
 def test_polarisation_is_separated_with_what_is_given(data_folder, command, stokes):
     sky = data_folder / "pysm/litebird/sky.toml"
-    options = f"-o out.fits --level 3 --stokes {stokes} --kappa-d 1.6 --no-std"
+    options = f"-o out.fits --level 2 --stokes {stokes} --kappa-d 1.6 --no-std"
     assert main([command, str(sky), *options.split()]) == 0
     saved = cx.load_result("out.fits")
     assert (saved.stokes, saved.model.of_field("QU").kappa_d) == (stokes, 1.6)
-    expected = cx.separate(cx.load(sky, 3, stokes=stokes), saved.model)
+    expected = cx.separate(cx.load(sky, 2, stokes=stokes), saved.model)
     np.testing.assert_allclose(saved.maps["cmb"], expected.maps["cmb"], rtol=1e-5, atol=1e-8)
 
 

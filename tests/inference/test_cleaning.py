@@ -85,6 +85,7 @@ def test_pysms_polarisation(data_folder):
         ("litebird", None),
     ],
 )
+@pytest.mark.slow
 def test_other_spectra_and_instruments_beat_an_ilc(instrument, truth):
     obs = cx.simulate(5, truth, instrument, "realistic", seed=12)
     result, cmb = cx.clean(obs), obs.truth["cmb"]

@@ -10,6 +10,7 @@ import pytest
 import cmbexplorer as cx
 from cmbexplorer.inference import separation
 from cmbexplorer.progress import Frame, Monitor
+from cmbexplorer.runs import memory
 from cmbexplorer.solvers import driver, sparse_dense, superlu
 from cmbexplorer.solvers.registry import SOLVERS
 from tests.reference import assemble, direct_solve, source_errors
@@ -158,8 +159,17 @@ def own_process(monkeypatch):
 
 
 def test_superlu_in_its_own_process(sky, own_process):
-    result = cx.separate(sky, own_process, "sparse-dense")
+    beyond = []
+
+    def look():
+        beyond.append(memory.footprint() - memory.resident())
+        return False
+
+    method = separation.plan(sky, own_process, "sparse-dense")
+    result = separation.run(sky, own_process, method, Monitor(cancelled=look))
     assert source_errors(result, direct_solve(sky, own_process)).max() < 1e-9
+    assert max(beyond) > 10e6  # its memory counts as ours
+    assert not sparse_dense.children
 
 
 def test_a_cancel_kills_superlu(sky, own_process):

@@ -48,7 +48,7 @@ class Browsed:
         deadline = time.monotonic() + PATIENCE
         while not (value := condition()):
             assert time.monotonic() < deadline, "the page never got there"
-            self.page.wait_for_timeout(25)
+            self.page.wait_for_timeout(50)
         return value
 
     def press(self, name):

@@ -1,6 +1,7 @@
 """Choose the sources that a set of channels can support, and allow for those that it cannot."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,13 +27,13 @@ def starting_model(bands: Bands, stokes: str = "I") -> AdaptiveModel:
         raise ValueError(
             "One frequency cannot tell the CMB from a foreground: add a channel at another."
         )
-    chosen = ["cmb", *_mattering(bandpasses, stokes)][:count]
+    chosen = ["cmb", *_mattering(tuple(bandpasses), stokes)][:count]
     return AdaptiveModel(tuple(name for name in SOURCES if name in chosen))
 
 
 def left_out(model: AdaptiveModel, bands: Sequence[Bandpass], stokes: str) -> list[str]:
     """Return the foregrounds that matter in these bands, and that the model lacks."""
-    return [name for name in _mattering(bands, stokes) if name not in model.sources]
+    return [name for name in _mattering(tuple(bands), stokes) if name not in model.sources]
 
 
 def omissions(model: AdaptiveModel, bands: Sequence[Bandpass], stokes: str) -> np.ndarray:
@@ -42,7 +43,7 @@ def omissions(model: AdaptiveModel, bands: Sequence[Bandpass], stokes: str) -> n
     """
     doubts, usual = (
         np.zeros((len(model.sources), len(bands), len(bands))),
-        _mattering(bands, stokes),
+        _mattering(tuple(bands), stokes),
     )
     hosts = [name for name in usual if name in model.sources]
     total = sum(usual.values())
@@ -57,13 +58,14 @@ def omissions(model: AdaptiveModel, bands: Sequence[Bandpass], stokes: str) -> n
 
 def shares(model: AdaptiveModel, bands: Sequence[Bandpass], stokes: str) -> np.ndarray:
     """Return the width of each source's prior over its bound, which other sources fill too."""
-    usual = _mattering(bands, stokes)
+    usual = _mattering(tuple(bands), stokes)
     own = {name: usual[name] for name in model.sources if name in usual and name != "co"}
     widths = {name: WIDTH * (each / sum(own.values())).max() ** 0.25 for name, each in own.items()}
     return np.array([widths.get(name, 1.0) for name in model.sources])
 
 
-def _mattering(bands: Sequence[Bandpass], stokes: str) -> dict[str, np.ndarray]:
+@lru_cache(maxsize=8)
+def _mattering(bands: tuple[Bandpass, ...], stokes: str) -> dict[str, np.ndarray]:
     """Return the usual emission of each foreground that matters: the brightest, then by share."""
     names = [name for name in BRIGHTNESS if stokes != "QU" or SOURCES[name].polarised]
     usual = {name: BRIGHTNESS[name] * AdaptiveModel().moments(name, bands)[0] for name in names}

@@ -287,7 +287,7 @@ def gather(maps: np.ndarray, pixels: Pixels) -> np.ndarray:
     """Return (..., 12, n, n) maps at some pixels. One index is twice as quick as three."""
     flat = np.ravel_multi_index(pixels, maps.shape[-3:])
     values = [maps[lead].reshape(-1)[flat] for lead in np.ndindex(maps.shape[:-3])]
-    return np.reshape(values, (*maps.shape[:-3], len(flat)))
+    return np.reshape(values, (*maps.shape[:-3], flat.size))
 
 
 def _typical(residuals: np.ndarray, dropped: int = 0) -> float:

@@ -26,7 +26,6 @@ BRIEF = 0.4  # seconds that a short solve is repeated for, so that its best time
 REPEATS = 4
 GRACE = 2.0  # times the limit, after which a solver is stopped in the middle of a step
 SAMPLE = 0.002  # seconds between samples of memory
-RESCAN = 25  # samples between searches for child processes, which cost far more
 
 _FACES = [np.s_[..., face, :, :] for face in range(12)]
 
@@ -98,11 +97,8 @@ def growth() -> Iterator[list[int]]:
     before, sizes, ended = memory.resident(), [0], threading.Event()
 
     def watch() -> None:
-        children = 0
         while not ended.wait(SAMPLE):
-            if len(sizes) % RESCAN == 0:
-                children = memory.footprint() - memory.resident()
-            sizes.append(memory.resident() + children - before)
+            sizes.append(memory.footprint() - before)
 
     thread = threading.Thread(target=watch, name="memory", daemon=True)
     thread.start()

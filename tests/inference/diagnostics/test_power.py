@@ -135,6 +135,7 @@ def test_a_mask_leaves_e_and_b_unbiased_and_their_errors_honest(kind):
         (cx.AdaptiveModel(("cmb", "dust"), kappa_d=1.5, dust_temperature=18.1), "uniform"),
     ],
 )
+@pytest.mark.slow
 def test_the_noise_bias_and_the_priors_filter_are_removed(model, hits):
     made = cx.Model(sources=("cmb",))
     result = cx.separate(cx.simulate(5, made, noise=0.3, hits=hits, stokes="IQU"), model)

@@ -33,6 +33,7 @@ def plain_sky(r, seed, *, n=32, pixels=True, noise=1.0, lensing=1.0):
 
 
 @pytest.mark.parametrize("r", [0, 0.02])
+@pytest.mark.slow
 def test_r_of_cleaned_realistic_skies_is_within_its_errors(r):
     """The quick form of the study that `cmbexplorer bench tensors` runs."""
     study = scores.tensor_study(partial(scores.realistic_sky, level=5), r, range(2))
@@ -46,6 +47,7 @@ def test_a_detection_on_a_coarse_sky_with_foregrounds_is_doubted():
     assert found.r > 3 * found.std and "Measure it from level 6" in found.warnings[-1]
 
 
+@pytest.mark.slow
 def test_the_error_of_r_is_honest():
     fits = [cx.separate(plain_sky(0.05, seed, n=16), CMB).tensor_to_scalar() for seed in range(16)]
     pulls = np.array([(fit.plain_r - 0.05) / fit.plain_std for fit in fits])

@@ -46,6 +46,7 @@ def test_the_false_peak_beside_free_free_is_escaped():
     assert fit.model.kappa_s == pytest.approx(-3.2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_errors_cover_the_truth_at_their_rate():
     fits = [cx.fit(observe(3, TRUTH, seed=seed), TRUTH) for seed in range(30)]
     z = np.array([pulls(fit, TRUTH) for fit in fits])
@@ -64,6 +65,7 @@ def test_errors_cover_the_truth_at_their_rate():
         ("channels", "faces", 0, "noise differs by channel"),
     ],
 )
+@pytest.mark.slow
 def test_approximations_are_declared_and_stay_within_the_errors(kind, geometry, cut, note):
     truth = replace(TRUTH, geometry=geometry)
     fit = cx.fit(observe(6, truth, kind), replace(WRONG, geometry=geometry), parameters.FREE, cut)
@@ -181,6 +183,7 @@ def test_integration_matches_a_fine_quadrature(kind):
         mixture.estimate_std(seed=1)
 
 
+@pytest.mark.slow
 def test_integration_restores_the_coverage_that_learned_indices_cost():
     model = replace(TRUTH, phi=1.0)
     plain, mixed = [], []

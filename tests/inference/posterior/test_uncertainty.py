@@ -78,6 +78,7 @@ def test_an_overwhelming_prior_leaves_the_error_of_a_weighted_mean():
         ("channels", "sphere", PHI),
     ],
 )
+@pytest.mark.slow
 def test_sampled_std_is_within_five_percent_and_knows_its_error(kind, geometry, phi, sampled):
     obs, model = observe(1 + (geometry == "faces"), kind=kind), cx.Model(phi, geometry=geometry)
     result = cx.separate(obs, model)
@@ -104,6 +105,7 @@ def test_a_weak_prior_takes_few_samples(sampled):
         (cx.Model(1e9, geometry="sphere", sources=("cmb", "dust")), "QU"),
     ],
 )
+@pytest.mark.slow
 def test_std_and_samples_of_the_adaptive_model_and_of_q_and_u(model, stokes):
     obs = cx.simulate(1, sky="realistic", noise=100, stokes=stokes).masked(15)
     result, std = cx.separate(obs, model), system_std(build_system(obs, model))
@@ -160,6 +162,7 @@ def test_a_sample_does_not_depend_on_the_solver(phi, monkeypatch):
 
 
 @pytest.mark.parametrize(("kind", "geometry"), [("uniform", "faces"), ("mask", "sphere")])
+@pytest.mark.slow
 def test_intervals_cover_a_sky_from_the_prior(kind, geometry):
     model = cx.Model(phi=PHI, geometry=geometry)
     results = [cx.separate(observe(2, model, kind, seed=seed), model) for seed in range(30)]

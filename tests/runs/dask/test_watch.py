@@ -16,6 +16,8 @@ from cmbexplorer.runs.dask import watch
 from cmbexplorer.solvers import registry
 from tests.runs.support import assert_same, wait_for
 
+pytestmark = pytest.mark.slow
+
 GEOMETRIES = pytest.mark.parametrize("geometry", ["faces", "sphere"])
 
 

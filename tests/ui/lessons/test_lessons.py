@@ -50,6 +50,7 @@ def about(value):
     return pytest.approx(value, rel=0.2)
 
 
+@pytest.mark.slow
 def test_why_many_frequencies(lesson):
     obs = lesson("What the telescope sees").obs
     assert obs.maps.shape == (9, 196_608)
@@ -71,6 +72,7 @@ def test_why_many_frequencies(lesson):
     assert error(state) > 10 * cmb
 
 
+@pytest.mark.slow
 def test_what_phi_does(lesson):
     titles = "A noisy sky", "Raise the price", "Too much of a good thing", "Let the data choose"
     errors = [error(state := lesson(title)) for title in titles]
@@ -79,6 +81,7 @@ def test_what_phi_does(lesson):
     assert state.settings.phi[1] > 1000 * state.settings.phi[0]
 
 
+@pytest.mark.slow
 def test_a_wrong_spectral_index(lesson):
     state = lesson("A small mistake")
     assert state.result.converged
@@ -94,6 +97,7 @@ def test_a_wrong_spectral_index(lesson):
     assert std["kappa_s"] > 100 * std["kappa_d"]
 
 
+@pytest.mark.slow
 def test_why_cg_stalls(lesson):
     state = lesson("Six digits in four steps?")
     early = error(state)
@@ -114,6 +118,7 @@ def test_why_cg_stalls(lesson):
     assert result.converged and result.iterations in (2, 3)
 
 
+@pytest.mark.slow
 def test_how_sure_we_are(lesson):
     state = lesson("An error bar for each pixel")
     scaled = state.result.std.faces[0] * np.sqrt(state.obs.weights[0])
@@ -131,6 +136,7 @@ def test_how_sure_we_are(lesson):
 
 
 @pytest.mark.filterwarnings("ignore:The model does not fit")
+@pytest.mark.slow
 def test_the_real_sky(configure, lesson, real_sky_file):
     configure(data_dir=real_sky_file.parent)
     obs = lesson("Six real maps").obs
@@ -165,6 +171,7 @@ def test_the_real_sky(configure, lesson, real_sky_file):
     assert lesson("The stripe is still there").result.model == model  # on the way back too
 
 
+@pytest.mark.slow
 def test_dust_or_gravitational_waves(lesson):
     state = lesson("The signal")
     truth = state.result.truth
@@ -224,8 +231,8 @@ def is_in_sight(part):
 
 
 def test_a_student_does_every_lesson_on_a_phone(configure, mirror, open_app):
-    configure(max_level=4)
-    app = open_app(aside="Lessons", width=390, height=844)
+    configure(max_level=3)
+    app = open_app(level=3, aside="Lessons", width=390, height=844)
     reader = app.page.locator(".lesson")
     reader.get_by_role("button", name=LESSONS[0].title).click()
     for lesson in LESSONS:
@@ -236,7 +243,7 @@ def test_a_student_does_every_lesson_on_a_phone(configure, mirror, open_app):
         for step in lesson.steps:
             expect(reader.get_by_role("heading", level=3)).to_have_text(step.title)
             app.settle()
-            assert app.state.result.level == 4
+            assert app.state.result.level == 3
             assert app.state.display.layer == step.display.get("layer", "estimate")
             assert app.state.tab == step.tab
             shown = app.page.locator(":is(canvas.sky, .gauges, .figure, .listing):visible").first

@@ -91,6 +91,7 @@ def lasting_state():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_every_view_draws_or_says_why_not(lasting_state, settings, caplog):
     state = lasting_state
     state.settings.reset(**{"level": 3} | settings)
@@ -107,6 +108,7 @@ def test_every_view_draws_or_says_why_not(lasting_state, settings, caplog):
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
+@pytest.mark.slow
 def test_every_choice_that_a_view_offers_can_be_drawn(state, caplog):
     settings = {"model": "adaptive", "stokes": "IQU", "sources": tuple(SOURCES), "level": 2}
     for title in ("Spectra", "Methods", "Scatter", "Pixel", "History"):

@@ -66,6 +66,23 @@ def save_figures(app, count):
     return names
 
 
+def test_a_closed_view_is_left_alone_and_comes_back_at_the_new_size(app):
+    plot = app.open_tab("Pixel").brightness.figure
+    expect(drawer(app).locator(".figure:visible")).to_have_count(3)
+
+    def frame_width():
+        return app.page.evaluate("id => Bokeh.index.find_one_by_id(id).frame.bbox.width", plot.id)
+
+    wide = app.until(frame_width)
+    app.open_tab("Scatter")
+    expect(drawer(app).locator(".figure")).to_have_count(2)
+    app.resize(1100, 768)
+    app.settle()
+    app.open_tab("Pixel")
+    app.until(lambda: 100 < frame_width() < wide)
+    expect(drawer(app).locator(".figure")).to_have_count(3)
+
+
 def test_a_click_on_a_map_shows_that_pixels_spectrum(app):
     app.maps.first.click()
     app.until(lambda: app.state.tab == "Pixel")
@@ -143,7 +160,7 @@ def test_the_scatter_plots_set_up_the_papers_test(app):
 
 
 def test_a_race_ends_goes_out_of_date_and_can_be_cancelled(open_app, monkeypatch):
-    app = open_app(level=2, hits="scan")
+    app = open_app(level=1, hits="scan")
     view = app.open_tab("Race")
     shows(app, "it needs uniform hits")
     only(app, "multigrid", "cg")
