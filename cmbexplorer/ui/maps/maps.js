@@ -90,6 +90,7 @@ export function render({ model, el, view: own }) {
     root.classList.toggle("draggable", model.globe || view.zoom > 1);
     if (size.height && wanted !== asked) {
       asked = wanted;
+      root.dataset.serial = ""; // the picture on show is no longer the last
       windows.want();
     }
   }

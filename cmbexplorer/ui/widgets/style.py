@@ -105,7 +105,7 @@ def text_html(text: str, kind: str = "note") -> str:
 def _apply_plot_look(plot: LayoutDOM) -> None:
     """Set what the plot leaves unset. A theme would give way to that of the plot's document."""
     for model in plot.references():
-        chosen = model.properties_with_values(include_defaults=False)
         for kind, look in _PLOT_LOOK.items():
             if isinstance(model, kind):
+                chosen = model.properties_with_values(include_defaults=False)
                 model.update(**{key: look[key] for key in look if key not in chosen})
