@@ -108,7 +108,8 @@ def measure_sky(sky: Sky, repeats: int) -> tuple[list[Row], Overheads]:
         with memory_used() as sizes:
             obs, loading = timed(lambda: page.observe(sky.recipe))
         assert obs.truth is not None
-        _, to_ring = timed(partial(dict, obs.truth))  # as many maps as a result has
+        # As many maps as a result has. The sky's own would be kept, and count towards each peak.
+        to_ring = timed(partial(dict, obs.truth.with_faces(obs.truth.faces)))[1]
         if sky.name == "channels":
             obs = with_own_noise(obs)
         if all(case.where != "app" for case in sky.cases):
