@@ -13,6 +13,7 @@ from dataclasses import asdict
 from statistics import median
 from time import perf_counter
 from typing import Any
+from urllib.request import urlopen
 
 import psutil
 from tornado.httpclient import AsyncHTTPClient, HTTPRequest
@@ -24,7 +25,7 @@ from cmbexplorer.sphere.projection import Window
 LEVEL = 6
 WINDOW = Window(520, 260)
 PATIENCE = 120  # seconds for all the pages to get their maps
-ROUNDS = 5  # of slider moves, while the pages are held
+ROUNDS = 10  # of slider moves, while the pages are held
 _PATIENT: dict[str, Any] = {"connect_timeout": PATIENCE, "request_timeout": PATIENCE}
 
 
@@ -89,6 +90,7 @@ def measure(together: int = 30, held: int = 100) -> dict[str, float]:
     """
     with tempfile.TemporaryFile("w+") as log, server_process(*SERVE, stderr=log) as url:
         server = max(psutil.Process().children(), key=psutil.Process.create_time)
+        urlopen(f"{url}/favicon.ico", timeout=PATIENCE).close()  # it listens before it is ready
         figures = asyncio.run(_teach(url, server, together)) | asyncio.run(
             _teach(url, server, held)
         )
@@ -123,7 +125,7 @@ async def _teach(url: str, server: psutil.Process, count: int) -> dict[str, floa
         f"{count} pages open at once: longest wait (s)": max(opening),
         f"{count} sliders move at once: median wait (s)": median(moves),
         f"{count} pages held: the server after one move each (MB)": sizes[0],
-        f"{count} pages held: after {ROUNDS} moves each (MB)": sizes[-1],
+        **{f"{count} pages held: after {n} moves each (MB)": sizes[n - 1] for n in (5, ROUNDS)},
     }
 
 
