@@ -89,7 +89,8 @@ def _place(state: State, name: str) -> Viewable:
         title = getattr(state, name)
         if title and title not in shown:
             view = pn.panel(tabs.view_of(state, title))
-            shown[title] = style.dress(style.box("view", view, tags=["apart"]))
+            # By this tag, hosting/bokeh.js lays the view out apart from the page.
+            shown[title] = style.dress(style.box("view", view, tags=["cmbexplorer-view"]))
         for each, holder in shown.items():
             holder.visible = each == title
         box.param.update(objects=[*shown.values()], visible=bool(title))

@@ -42,14 +42,14 @@ function skipStyleLookups({ model }) {
 }
 
 // Any change to a part makes Bokeh restyle, measure and paint the whole page, hidden figures too.
-// CSS lays out our frame, so a box tagged "apart" sees to itself: once for many changes, and if shown.
+// CSS lays out our frame, so each view's box sees to itself: once for many changes, and if shown.
 function layOutViewsApart() {
   const { LayoutDOMView } = window.Bokeh?.require?.("models/layouts/layout_dom") ?? {};
   const shared = LayoutDOMView?.prototype;
   const children = shared && Object.getOwnPropertyDescriptor(shared, "layoutable_views")?.get;
   if (!children || !shared._compute_layout || shared.laysOutViewsApart) return;
   shared.laysOutViewsApart = true;
-  const isApart = (view) => view.model.tags.includes("apart");
+  const isApart = (view) => view.model.tags.includes("cmbexplorer-view");
   Object.defineProperty(shared, "layoutable_views", {
     get() {
       return children.call(this).filter((child) => !isApart(child));
