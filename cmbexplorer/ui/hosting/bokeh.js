@@ -57,7 +57,6 @@ function layOutViewsApart() {
   });
 
   function layOut(view) {
-    view.isAwaitingLayout = false;
     for (const { el } of view.child_views) {
       if (!view.model.visible) el.remove(); // or every search of the page would go through it
       else if (!el.parentNode) view.shadow_el.append(el);
@@ -76,9 +75,10 @@ function layOutViewsApart() {
     const usual = shared[name];
     shared[name] = function () {
       if (!isApart(this)) return usual.call(this);
-      this.isStyled &&= name === "compute_layout";
-      if (!this.isAwaitingLayout) requestAnimationFrame(() => layOut(this));
-      this.isAwaitingLayout = true;
+      if (name === "compute_layout") return layOut(this); // at once: a figure is about to paint
+      this.isStyled = false;
+      cancelAnimationFrame(this.nextLayout);
+      this.nextLayout = requestAnimationFrame(() => layOut(this));
     };
   }
 }

@@ -99,6 +99,14 @@ def test_a_click_on_a_map_shows_that_pixels_spectrum(app):
         "data-less-the-sum.png",
         "mixing-curves.png",
     ]
+    # The ticks have grown. A label drawn before the new layout would leave ink on the edge.
+    assert not app.page.evaluate(
+        """id => {
+            const { ctx } = Bokeh.index.find_one_by_id(id).canvas_view.primary;
+            return ctx.getImageData(0, 0, 1, ctx.canvas.height).data.some(Boolean);
+        }""",
+        view.brightness.figure.id,
+    )
 
 
 def test_learning_moves_the_sliders_and_shows_the_errors(app):
