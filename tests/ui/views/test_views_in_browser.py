@@ -83,6 +83,22 @@ def test_a_closed_view_is_left_alone_and_comes_back_at_the_new_size(app):
     expect(drawer(app).locator(".figure")).to_have_count(3)
 
 
+def test_a_figure_whose_axis_grows_is_laid_out_before_it_is_painted(app):
+    """Otherwise a label is drawn across the edge of the canvas, and leaves ink there."""
+    plot = app.open_tab("Pixel").brightness.figure
+    expect(drawer(app).locator(".figure:visible")).to_have_count(3)
+    moves = """id => {
+        const view = Bokeh.index.find_one_by_id(id), [axis] = view.model.left;
+        const [wide, narrow] = [50, -50].map(more => {
+            axis.setv({ major_label_standoff: axis.major_label_standoff + more }, { sync: false });
+            view.repaint();
+            return view.frame.bbox.left;
+        });
+        return wide > narrow + 30;
+    }"""
+    app.until(lambda: app.page.evaluate(moves, plot.id))
+
+
 def test_a_click_on_a_map_shows_that_pixels_spectrum(app):
     app.maps.first.click()
     app.until(lambda: app.state.tab == "Pixel")
@@ -99,14 +115,6 @@ def test_a_click_on_a_map_shows_that_pixels_spectrum(app):
         "data-less-the-sum.png",
         "mixing-curves.png",
     ]
-    # The ticks have grown. A label drawn before the new layout would leave ink on the edge.
-    assert not app.page.evaluate(
-        """id => {
-            const { ctx } = Bokeh.index.find_one_by_id(id).canvas_view.primary;
-            return ctx.getImageData(0, 0, 1, ctx.canvas.height).data.some(Boolean);
-        }""",
-        view.brightness.figure.id,
-    )
 
 
 def test_learning_moves_the_sliders_and_shows_the_errors(app):
