@@ -42,8 +42,9 @@ class SkyCanvas(Component):
     marker = param.List(doc="The clicked point of the plane, or nothing.")
     aim = param.Dict({}, doc="The place to go to, with a serial number; nothing for the whole sky.")
 
-    _esm = (
-        style.script("maps/maps.js") + style.asset("maps/tiles.js") + style.asset("maps/figure.js")
+    # Every page has one canvas, which so sets up the ways around BokehJS for all of it.
+    _esm = style.script("maps/maps.js") + "".join(
+        map(style.asset, ("maps/tiles.js", "maps/figure.js", "hosting/bokeh.js"))
     )
     _stylesheets = style.sheets("maps/maps.css")
 

@@ -63,8 +63,8 @@ def asset(name: str) -> str:
 
 
 def script(name: str) -> str:
-    """Return a component's script, after the functions of bokeh.js and dom.js."""
-    return "\n".join(map(asset, ("hosting/bokeh.js", "widgets/dom.js", name)))
+    """Return a component's script, after the functions of dom.js."""
+    return "\n".join(map(asset, ("widgets/dom.js", name)))
 
 
 def sheets(name: str) -> list[str]:
