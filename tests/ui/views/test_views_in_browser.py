@@ -265,3 +265,4 @@ def test_nothing_is_cut_off_on_a_phone(app):
                     .every(box => box.left >= 0 && box.right <= innerWidth)"""
             )
         )
+    assert app.audit() == {}
